@@ -1,0 +1,172 @@
+"""The experiment file: read it, change it by --set, check it, and turn it into the arguments of `run`."""
+
+import datetime
+import tomllib
+import typing
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Annotated, Any
+
+import numpy as np
+import pandas as pd
+import pydantic
+from pydantic import BaseModel, ConfigDict, Field
+
+from assim.cli.registry import build, find_method, find_model
+from assim.errors import InputError, check_positive, suggest
+from assim.observations.reading import read_observations
+from assim.observations.text import read_text
+from assim.observations.twin import Twin
+from assim.state.clock import as_times
+
+Time = int | float | datetime.datetime | datetime.date | str
+_MOST_CYCLES = 10**8
+
+
+class Table(BaseModel):
+    model_config = ConfigDict(extra="forbid", strict=True)
+
+
+class Named(Table):
+    """A class by name; the other keys are its arguments."""
+
+    model_config = ConfigDict(extra="allow", strict=True)
+    name: str
+
+
+class ObservationsTable(Table):
+    path: str
+
+
+class TwinTable(Table):
+    error_std: float | dict[str, float] | None = None
+    variables: list[str] | None = None
+    stride: int | None = None
+    count: int | None = None
+    network: str | None = None
+    truth: dict[str, Any] | None = None
+
+
+class TimeTable(Table):
+    start: Time | None = None
+    times: list[Time] | None = None
+    step: int | float | str | None = None
+    cycles: Annotated[int, Field(gt=0, le=_MOST_CYCLES)] | None = None
+
+    def analysis_times(self) -> Any:
+        if self.step is None and self.cycles is None:
+            return self.times
+        if self.step is None or self.cycles is None or self.times is not None:
+            raise InputError("[time] takes either times, or both step and cycles")
+        start, counts = as_times(self.start or 0, "time.start"), np.arange(1, self.cycles + 1)
+        if start.dtype.kind != "M":
+            check_positive("time.step, unless time.start is a date,", self.step)
+            return start + counts * self.step
+        try:
+            if not isinstance(self.step, str) or not any(map(str.isalpha, self.step)):
+                raise ValueError
+            return start + counts * pd.Timedelta(self.step).to_timedelta64()
+        except ValueError:
+            raise InputError(f"time.step must be a duration such as '6 h' or '1 day', not {self.step!r}") from None
+
+
+class OutputTable(Table):
+    path: str | None = None
+    keep_members: str | list[Time] | None = None
+
+
+class Experiment(Table):
+    seed: int = 1
+    backend: str = "local"
+    workers: int | None = None
+    model: Named
+    method: Named
+    observations: ObservationsTable | None = None
+    twin: TwinTable | None = None
+    time: TimeTable = TimeTable()
+    output: OutputTable = OutputTable()
+
+    def arguments(self, folder: Path) -> dict[str, Any]:
+        """For `run`, less the output. Paths are taken from `folder`."""
+        method = build(find_method(self.method.name), self.method.model_extra or {}, "method", folder)
+        factory = find_model(self.model.name, folder)
+        return {
+            "method": method,
+            "model": build(factory, self.model.model_extra or {}, "model", folder),
+            "observations": self._observations(factory, folder),
+            "start": self.time.start,
+            "times": self.time.analysis_times(),
+            "seed": self.seed,
+            "keep_members": self.output.keep_members,
+            "backend": self.backend,
+            "workers": self.workers,
+            "settings": {"experiment": self.model_dump(exclude_unset=True, exclude={"backend", "workers", "output"})},
+        }
+
+    def _observations(self, factory: Any, folder: Path) -> Any:
+        if self.observations and self.twin:
+            raise InputError("give [observations] or [twin], not both")
+        if self.observations:
+            return read_observations(folder / self.observations.path)
+        if not self.twin:
+            return None
+        twin = self.twin.model_dump()
+        if self.twin.network is not None:
+            twin["network"] = folder / self.twin.network
+        if self.twin.truth is not None:
+            twin["truth"] = build(factory, (self.model.model_extra or {}) | self.twin.truth, "twin.truth", folder)
+        return Twin(**twin)
+
+
+def _apply(setting: str, content: dict[str, Any]) -> None:
+    key, equals, text = setting.partition("=")
+    if not equals or not key.strip():
+        raise InputError(f"--set takes KEY=VALUE, such as method.members=40, not {setting!r}")
+    *tables, last = key.strip().split(".")
+    for table in tables:
+        content = content.setdefault(table, {})
+        if not isinstance(content, dict):
+            raise InputError(f"--set {setting}: {table} is not a table")
+    try:
+        content[last] = tomllib.loads(f"value = {text}")["value"]
+    except tomllib.TOMLDecodeError:  # the shell has eaten the quotes
+        content[last] = text.strip()
+
+
+def _table_at(location: Sequence[int | str]) -> tuple[type[Table], list[str]]:
+    """The innermost table on a path of keys, and the path as far as its key."""
+    table: type[Table] = Experiment
+    for depth, key in enumerate(location, 1):
+        field = table.model_fields.get(str(key))
+        kinds = (field.annotation, *typing.get_args(field.annotation)) if field else ()
+        inner = [kind for kind in kinds if isinstance(kind, type) and issubclass(kind, Table)]
+        if not inner or depth == len(location):
+            break
+        table = inner[0]
+    return table, [str(key) for key in location[:depth]]
+
+
+def _explain(error: pydantic.ValidationError) -> str:
+    # A misspelt key also shows up as a missing one, and the misspelling is the cause.
+    fault = min(error.errors(), key=lambda fault: fault["type"] != "extra_forbidden")
+    table, keys = _table_at(fault["loc"])
+    key = ".".join(keys)
+    if fault["type"] == "extra_forbidden":
+        return f"unknown key {key!r}; {suggest(keys[-1], table.model_fields)}"
+    if fault["type"] == "missing":
+        return f"missing key {key!r}" if len(keys) > 1 else f"missing table [{key}]"
+    wanted = "it should be a table" if fault["type"] == "model_type" else fault["msg"].lower()
+    return f"{key} is {fault['input']!r}: {wanted}"
+
+
+def read_experiment(path: Path, settings: Sequence[str] = ()) -> Experiment:
+    try:
+        content = tomllib.loads(read_text(path))
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(f"{path} is not valid TOML: {error}") from None
+    for setting in settings:
+        _apply(setting, content)
+    try:
+        return Experiment.model_validate(content)
+    except pydantic.ValidationError as error:
+        raise InputError(f"{path}: {_explain(error)}") from None

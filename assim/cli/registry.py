@@ -1,0 +1,102 @@
+"""Find models and methods by name, and build them from an experiment's keys."""
+
+import importlib.util
+import inspect
+import sys
+import typing
+from collections.abc import Callable, Mapping
+from importlib.metadata import entry_points
+from pathlib import Path
+from typing import Any
+
+import pydantic
+
+import assim
+from assim.errors import InputError, check_choice, suggest
+from assim.methods.base import Method
+
+
+def methods() -> dict[str, type[Method]]:
+    public = [getattr(assim, name) for name in assim.__all__]
+    return {found.name(): found for found in public if isinstance(found, type) and issubclass(found, Method)}
+
+
+def models() -> dict[str, Callable[[], Any]]:
+    """For each installed model, the function that imports it."""
+    return {point.name: point.load for point in entry_points(group="assim.models")}
+
+
+def load_from_file(reference: str, folder: Path) -> Any:
+    """The object that "tracer.py:Tracer" names."""
+    file, _, attribute = reference.rpartition(":")
+    path = folder / file
+    if not path.is_file():
+        raise InputError(f"cannot read {path}: No such file or directory")
+    spec = importlib.util.spec_from_file_location(f"assim_user_{path.stem}", path)
+    if spec is None or spec.loader is None:
+        raise InputError(f"{path} is not a Python file")
+    module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
+    if str(path.parent.absolute()) not in sys.path:  # for the file's own imports, as when it is run
+        sys.path.append(str(path.parent.absolute()))
+    try:
+        spec.loader.exec_module(module)
+    except SyntaxError as error:
+        raise InputError(f"{error.filename}, line {error.lineno}: {error.msg}") from None
+    if not hasattr(module, attribute):
+        classes = [name for name, found in vars(module).items() if isinstance(found, type)]
+        raise InputError(f"{path} has no {attribute!r}; {suggest(attribute, classes)}")
+    return getattr(module, attribute)
+
+
+def find_model(name: str, folder: Path) -> Any:
+    if ":" in name:
+        return load_from_file(name, folder)
+    if name.endswith(".py"):
+        raise InputError(f"model {name!r} must also name its class, as in '{name}:MyModel'")
+    check_choice("model", name, models())
+    return models()[name]()
+
+
+def find_method(name: str) -> type[Method]:
+    check_choice("method", name, methods())
+    return methods()[name]
+
+
+def _hints(factory: Any) -> dict[str, Any]:
+    try:
+        return typing.get_type_hints(factory.__init__ if isinstance(factory, type) else factory)
+    except (NameError, TypeError):  # hints that only a type checker can resolve
+        return {}
+
+
+def _validated(value: Any, hint: Any, key: str) -> Any:
+    try:
+        adapter = pydantic.TypeAdapter(hint)
+    except pydantic.PydanticUserError:  # a type that pydantic does not know
+        return value
+    try:
+        # JSON's strict rules let a list be a tuple and 8 be a float, but never let "8" or true be a number.
+        return adapter.validate_json(pydantic.TypeAdapter(Any).dump_json(value), strict=True)
+    except pydantic.ValidationError as error:
+        raise InputError(f"{key} is {value!r}: {error.errors()[0]['msg'].lower()}") from None
+
+
+def build(factory: Any, arguments: Mapping[str, Any], table: str, folder: Path) -> Any:
+    """Call `factory`, after checking the keys against its signature. `table` is where they were written."""
+    parameters = inspect.signature(factory).parameters
+    named = {name: found for name, found in parameters.items() if found.kind not in (found.VAR_KEYWORD, found.VAR_POSITIONAL)}
+    takes_any = any(found.kind == found.VAR_KEYWORD for found in parameters.values())
+    hints, checked = _hints(factory), {}
+    for key, value in arguments.items():
+        if key not in named and not takes_any:
+            raise InputError(f"unknown key '{table}.{key}'; {suggest(key, named)}")
+        checked[key] = _validated(value, hints[key], f"{table}.{key}") if key in hints else value
+        if isinstance(checked[key], Path):
+            checked[key] = folder / checked[key]
+    for name, found in named.items():
+        if found.default is found.empty and name not in checked:
+            raise InputError(f"missing key '{table}.{name}'")
+    try:
+        return factory(**checked)
+    except InputError as error:
+        raise InputError(f"[{table}] {error}") from None

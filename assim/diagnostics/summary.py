@@ -1,0 +1,55 @@
+"""The closing summary of a run, as text."""
+
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+import xarray as xr
+
+
+def describe_counts(counts: Mapping[str, int]) -> str:
+    """"90 used, 10 rejected (7 masked, 3 missing)", from counts by status."""
+    rejected = {status: count for status, count in counts.items() if status != "used" and count}
+    reasons = ", ".join(f"{count} {status.replace('_', ' ')}" for status, count in rejected.items())
+    return f"{counts.get('used', 0)} used, {sum(rejected.values())} rejected" + (f" ({reasons})" if reasons else "")
+
+
+def totals(diagnostics: xr.Dataset, prefix: str) -> dict:
+    """The sums over time of the diagnostics whose names begin with `prefix`, by the rest of the name."""
+    names = sorted(str(name) for name in diagnostics.data_vars if str(name).startswith(prefix))
+    return {name.removeprefix(prefix): diagnostics[name].values.sum().item() for name in names}
+
+
+def _mean(series: xr.DataArray) -> str:
+    values = series.values[np.isfinite(series.values)]
+    return f"{values.mean():.4g}" if len(values) else "-"
+
+
+def _score_lines(diagnostics: xr.Dataset) -> Iterator[str]:
+    scores = {
+        str(name).replace("_", " of ", 1): name
+        for prefix in ("rmse_", "spread_")
+        for name in sorted(map(str, diagnostics.data_vars))
+        if name.startswith(prefix)
+    }
+    if "misfit" in diagnostics:
+        scores["misfit / error_std"] = "misfit"
+    if scores:
+        width = max(map(len, scores)) + 2
+        yield f"{'time means':<{width + 2}}{'forecast':>10}{'analysis':>10}"
+        for label, name in scores.items():
+            yield f"  {label:<{width}}{_mean(diagnostics[f'forecast_{name}']):>10}{_mean(diagnostics[name]):>10}"
+
+
+def summarise(result: xr.DataTree) -> str:
+    """Scores, observations used and rejected, and time by phase, from the result of `run`."""
+    diagnostics = result["diagnostics"].to_dataset()
+    seconds = totals(diagnostics, "seconds_")
+    phases = ", ".join(f"{phase} {spent:.2f} s" for phase, spent in sorted(seconds.items(), key=lambda item: -item[1]))
+    lines = [
+        f"{result.attrs['cycles_done']} of {result.attrs['cycles_planned']} cycles done",
+        *_score_lines(diagnostics),
+        f"log-likelihood: {diagnostics['log_likelihood'].values.sum():.6g}",
+        f"observations: {describe_counts(totals(diagnostics, 'observations_'))}",
+        f"time: {sum(seconds.values()):.2f} s ({phases})",
+    ]
+    return "\n".join(lines)

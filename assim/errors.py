@@ -1,0 +1,61 @@
+"""What assim raises and warns with, and the checks that many arguments share."""
+
+import difflib
+import math
+import numbers
+import warnings
+from collections.abc import Iterable
+from typing import Any
+
+
+class InputError(ValueError):
+    """A setting, file or model result cannot be used. The message names the cause and the place."""
+
+
+class AssimWarning(UserWarning):
+    """The work went on, but its result may not be what was meant."""
+
+
+def warn(message: str) -> None:
+    warnings.warn(message, AssimWarning, stacklevel=3)
+
+
+def suggest(word: object, choices: Iterable[object]) -> str:
+    """The end of a message about an unknown word: the nearest choice, or else the choices."""
+    names = {str(choice).lower(): str(choice) for choice in choices}
+    if close := difflib.get_close_matches(str(word).lower(), names, n=1):
+        return f"did you mean {names[close[0]]!r}?"
+    if not names:
+        return "there are none to choose from"
+    return "choose from " + ", ".join(list(names.values())[:20]) + (", ..." if len(names) > 20 else "")
+
+
+def check_choice(name: str, value: object, choices: Iterable[str]) -> None:
+    choices = list(choices)
+    if not isinstance(value, str) or value not in choices:
+        raise InputError(f"unknown {name} {value!r}; {suggest(value, choices)}")
+
+
+def check_count(name: str, value: Any, least: int = 1) -> None:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+        raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}")
+
+
+def is_finite_number(value: Any) -> bool:
+    return isinstance(value, numbers.Real) and not isinstance(value, bool) and math.isfinite(value)
+
+
+def check_positive(name: str, value: Any) -> None:
+    if not is_finite_number(value) or value <= 0:
+        raise InputError(f"{name} must be a positive number, not {value!r}")
+
+
+def check_between(name: str, value: Any, lower: float = -math.inf, upper: float = math.inf) -> None:
+    if not is_finite_number(value) or not lower <= value <= upper:
+        limits = f" from {lower:g} to {upper:g}" if upper < math.inf else f" of at least {lower:g}"
+        raise InputError(f"{name} must be a number{limits if lower > -math.inf else ''}, not {value!r}")
+
+
+def check_flag(name: str, value: Any) -> None:
+    if value not in (True, False):
+        raise InputError(f"{name} must be true or false, not {value!r}")

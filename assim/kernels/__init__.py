@@ -1,0 +1,1 @@
+"""Tuned numerical code: arrays in, arrays out."""

@@ -1,0 +1,1 @@
+"""The assimilation methods. Each supplies `Steps` to the one loop."""

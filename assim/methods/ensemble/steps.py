@@ -1,0 +1,51 @@
+"""An ensemble Kalman filter's cycle on a simulation."""
+
+from typing import TYPE_CHECKING
+
+import xarray as xr
+
+from assim.kernels import blas
+from assim.methods.base import Setup, Steps, Stopwatch
+from assim.methods.ensemble.analysis import Analyser
+from assim.methods.observed import Observed, kept_cycles
+from assim.methods.recorder import Recorder
+from assim.methods.resident import ResidentEnsemble, check_simulation
+from assim.store.schema import Rows
+
+if TYPE_CHECKING:
+    from assim.methods.ensemble.base import EnsembleMethod
+
+
+class EnsembleSteps(Steps):
+    phases = ("forecast", "analysis", "diagnostics")
+
+    def __init__(self, method: "EnsembleMethod", members: int, setup: Setup) -> None:
+        check_simulation(setup.model, type(method).__name__)
+        self._observed = Observed(setup)
+        self.clock = self._observed.clock
+        self._kept = kept_cycles(setup.keep_members, self.clock)
+        self._ensemble = ResidentEnsemble(setup, members)
+        layout = self._ensemble.layout
+        self._analyse = Analyser(method, layout, members, setup.seed)
+        self._observed.locate(layout, self._analyse.geometry)
+        self._recorder = Recorder(layout, self._observed, members if self._kept else 0)
+
+    def start(self) -> None:
+        self._ensemble.start()
+
+    def groups(self) -> dict[str, xr.Dataset]:
+        return self._recorder.groups()
+
+    def step(self, cycle: int, stopwatch: Stopwatch) -> tuple[int, Rows]:
+        leg = self._observed.leg(cycle)
+        with stopwatch("forecast"):
+            self._ensemble.advance(leg)
+            observations = self._observed.advance(leg)
+        with blas.single_threaded():
+            with stopwatch("analysis"):
+                outcome = self._analyse(self._ensemble, observations, cycle, f" in {leg.description}")
+            with stopwatch("diagnostics"):
+                rows = self._recorder.rows(observations, outcome, outcome.innovations.log_likelihood())
+                if cycle in self._kept:
+                    rows |= self._recorder.member_rows(cycle, self._ensemble.gather())
+        return 1, rows

@@ -1,0 +1,1 @@
+"""The observation table: its readers, and how it meets a state."""

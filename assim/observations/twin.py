@@ -1,0 +1,106 @@
+"""Twin experiments: observe a simulated truth."""
+
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from assim.errors import InputError, check_choice, check_count, check_positive
+from assim.observations.located import Located, locate
+from assim.observations.table import standardise
+from assim.observations.text import read_delimited
+from assim.state.clock import Clock
+from assim.state.geometry import Geometry
+from assim.state.layout import Fields, Layout, Variable
+from assim.streams import Purpose, generator
+
+if TYPE_CHECKING:
+    from assim.models.simulation import Simulation
+
+
+@dataclass(frozen=True, eq=False)
+class Twin:
+    """Pass this to `run` in place of observations: it simulates a truth and observes it at every analysis time.
+
+    error_std: of the noise added to each observation; one number, or one for each variable.
+    variables: those to observe; by default all, or those that `error_std` names.
+    stride: observe every so many grid points along each dimension.
+    count: or observe this many unmasked grid points of each variable, drawn once.
+    network: or observe the rows of this table or CSV file, which has `variable` and the positions.
+    truth: the model that makes the truth, if it is not the one that forecasts.
+    """
+
+    error_std: float | Mapping[str, float] | None = None
+    variables: Sequence[str] | None = None
+    stride: int | None = None
+    count: int | None = None
+    network: pd.DataFrame | str | os.PathLike[str] | None = None
+    truth: "Simulation | None" = None
+
+    def __post_init__(self) -> None:
+        given = [name for name in ("stride", "count", "network") if getattr(self, name) is not None]
+        if len(given) > 1:
+            raise InputError(f"a twin takes one of stride, count and network, not {' and '.join(given)}")
+        if given and given[0] != "network":
+            check_count(given[0], getattr(self, given[0]))
+        if self.network is not None and self.variables is not None:
+            raise InputError("a twin's network names its own variables; leave variables out")
+        if self.network is None or self.error_std is not None:
+            for error in self.error_std.values() if isinstance(self.error_std, Mapping) else [self.error_std]:
+                check_positive("the twin's error_std", error)
+
+
+def _grid_points(twin: Twin, variable: Variable, rng: np.random.Generator) -> pd.DataFrame:
+    wanted = np.zeros(variable.shape, bool)
+    wanted[(slice(None, None, twin.stride),) * len(variable.shape)] = True
+    flat = np.flatnonzero(wanted & ~variable.masked)
+    if twin.count is not None:
+        if twin.count > len(flat):
+            raise InputError(f"the twin's count is {twin.count}, but {variable.name!r} has {len(flat)} unmasked points")
+        flat = np.sort(rng.choice(flat, twin.count, replace=False))
+    index = dict(zip(variable.dims, np.unravel_index(flat, variable.shape or 1), strict=False))
+    positions = {found.name: found.values[tuple(index[dim] for dim in found.dims)] for found in variable.coordinates}
+    return pd.DataFrame({"variable": [variable.name] * len(flat), **positions})
+
+
+def _network(twin: Twin, layout: Layout, seed: int) -> pd.DataFrame:
+    place = None
+    if isinstance(twin.network, str | os.PathLike):
+        network, place = read_delimited(Path(twin.network))
+    elif twin.network is not None:
+        network = twin.network
+    else:
+        names = twin.variables or (twin.error_std if isinstance(twin.error_std, Mapping) else layout.variables)
+        rng, parts = generator(seed, Purpose.NETWORK), []
+        for name in [names] if isinstance(names, str) else names:
+            check_choice("twin variable", name, layout.variables)
+            parts.append(_grid_points(twin, layout.variables[name], rng))
+        network = pd.concat(parts, ignore_index=True)
+    network = network.rename(columns=lambda name: str(name).strip()).assign(value=0.0)
+    if isinstance(twin.error_std, Mapping) and "variable" in network:
+        network["error_std"] = network["variable"].map(twin.error_std)
+    elif twin.error_std is not None:
+        network["error_std"] = twin.error_std
+    if "time" in network:
+        raise InputError("a twin observes its network at every analysis time; remove the network's time column")
+    return standardise(network, place)
+
+
+class TwinWindows:
+    def __init__(self, twin: Twin, layout: Layout, geometry: Geometry | None, clock: Clock, seed: int) -> None:
+        self._times, self.time_attrs = clock.encode(clock.edges[1:])
+        self._seed = seed
+        self.sample = locate(_network(twin, layout, seed), layout, geometry)
+        self.sample = self.sample.with_labels(observation_time=np.full(len(self.sample), self._times[0]))
+
+    def window(self, cycle: int, truth: Fields | None) -> Located:
+        assert truth is not None
+        network = self.sample
+        noise = generator(self._seed, Purpose.OBSERVATION_NOISE, cycle).standard_normal(len(network))
+        value = network.operator(truth)[0] + network.error_std * noise
+        labels = network.labels | {"observation_time": np.full(len(network), self._times[cycle])}
+        return replace(network, value=value, labels=labels)

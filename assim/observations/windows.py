@@ -1,0 +1,38 @@
+"""Hand a run its observations, a cycle at a time."""
+
+from dataclasses import replace
+from typing import Protocol
+
+import numpy as np
+import pandas as pd
+
+from assim.observations.located import Located, Status, locate
+from assim.state.clock import Clock, as_times
+from assim.state.geometry import Geometry
+from assim.state.layout import Fields, Layout
+
+
+class Windows(Protocol):
+    time_attrs: dict[str, str]  # the CF encoding of the label `observation_time`
+    sample: Located  # has the variables and labels of every window
+
+    def window(self, cycle: int, truth: Fields | None) -> Located: ...
+
+
+class TableWindows:
+    """Observations before the first window or after the last go with those, to get their status."""
+
+    def __init__(self, table: pd.DataFrame, layout: Layout, geometry: Geometry | None, clock: Clock) -> None:
+        times = as_times(table["time"].to_numpy(), "time")
+        cycles = clock.cycles_of(times)
+        order = np.argsort(cycles, kind="stable")
+        cycles = cycles[order]
+        located = locate(table, layout, geometry, order)
+        outside = ((cycles < 0) | (cycles >= len(clock))) & (located.status != Status.MISSING)
+        encoded, self.time_attrs = clock.encode(times[order])
+        status = np.where(outside, Status.OUTSIDE_WINDOW, located.status).astype(np.int8)
+        self.sample = replace(located, status=status).with_labels(observation_time=encoded)
+        self._starts = np.r_[0, np.searchsorted(cycles, np.arange(1, len(clock))), len(cycles)]
+
+    def window(self, cycle: int, truth: Fields | None) -> Located:
+        return self.sample[self._starts[cycle] : self._starts[cycle + 1]]

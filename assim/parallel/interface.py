@@ -1,0 +1,78 @@
+"""The small interface behind which every back end hides."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, Self, TypeVar
+
+import numpy as np
+
+from assim.state.tiles import Tile
+
+T = TypeVar("T")
+
+# Given a tile and its block (members, levels, columns), change the block in place. Returns whether
+# it did, and something small.
+TileJob = Callable[[Tile, np.ndarray], tuple[bool, T]]
+
+
+@dataclass
+class Worker:
+    """What stays on a worker between calls."""
+
+    rank: int
+    count: int
+    resident: Any = None
+
+    def share(self, total: int) -> range:
+        return share(total, self.rank, self.count)
+
+
+def share(total: int, rank: int, count: int) -> range:
+    """A worker's run of items. Rounding up gives the first item to the first worker."""
+    return range(-(-total * rank // count), -(-total * (rank + 1) // count))
+
+
+class Backend(ABC):
+    """Functions, their arguments and their results may cross processes, so they must pickle."""
+
+    workers: int
+
+    @abstractmethod
+    def call(self, function: Callable[..., T], *arguments: Any, thread_safe: bool = True) -> list[T]:
+        """function(worker, *arguments) on every worker; the results by rank."""
+
+    @abstractmethod
+    def map(self, jobs: Iterable[Callable[[], T]]) -> Iterator[T]:
+        """Run jobs that need nothing resident, a few ahead of the reader; the results in order."""
+
+    @abstractmethod
+    def by_tile(self, jobs: Iterable[tuple[Tile, TileJob[T]]]) -> Iterator[T]:
+        """Transpose the members in `resident.fields` to each tile, run its job, and transpose back."""
+
+    @abstractmethod
+    def close(self) -> None: ...
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
+
+
+def run_on_pieces(tile: Tile, job: TileJob[T], pieces: Sequence[Sequence[np.ndarray]]) -> tuple[bool, T]:
+    """Run a job on pieces[batch][part], the tile's share of each batch of members, and write back into them."""
+    edges = np.cumsum([0, *(len(batch[0]) for batch in pieces)])
+    block = tile.allocate(edges[-1])
+    pairs = [
+        (part, piece, block[first:stop])
+        for batch, first, stop in zip(pieces, edges, edges[1:], strict=False)
+        for part, piece in zip(tile.parts, batch, strict=True)
+        if stop > first
+    ]
+    for part, piece, rows in pairs:
+        part.pack(piece, rows)
+    changed, result = job(tile, block)
+    for part, piece, rows in pairs if changed else ():
+        part.unpack(rows, piece)
+    return changed, result

@@ -1,0 +1,71 @@
+"""Workers as threads of this process. The kernels release the GIL."""
+
+import time
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor, wait
+from functools import partial
+from itertools import chain, islice
+from typing import Any
+
+from assim.parallel.interface import Backend, T, TileJob, Worker, run_on_pieces
+from assim.state.tiles import Tile
+
+_WORTH_A_THREAD = 4e-4  # seconds; waking the pool costs more than it saves on less work
+
+
+class LocalBackend(Backend):
+    def __init__(self, workers: int) -> None:
+        self.workers = workers
+        self._workers = [Worker(rank, workers) for rank in range(workers)]
+        self._pool = ThreadPoolExecutor(workers, thread_name_prefix="assim")
+        self._seconds: dict[object, float] = {}  # how long each kind of work last took, over all workers
+
+    def call(self, function: Callable[..., T], *arguments: Any, thread_safe: bool = True) -> list[T]:
+        jobs = [partial(function, worker, *arguments) for worker in self._workers]
+        return list(self._run(function, jobs)) if thread_safe else [job() for job in jobs]
+
+    def map(self, jobs: Iterable[Callable[[], T]]) -> Iterator[T]:
+        return self._threaded(iter(jobs)) if self.workers > 1 else (job() for job in jobs)
+
+    def by_tile(self, jobs: Iterable[tuple[Tile, TileJob[T]]]) -> Iterator[T]:
+        def run(tile: Tile, job: TileJob[T]) -> T:
+            pieces = [[part.of(worker.resident.fields[part.name]) for part in tile.parts] for worker in self._workers]
+            return run_on_pieces(tile, job, pieces)[1]
+
+        return self._run("tiles", (partial(run, *job) for job in jobs))
+
+    def close(self) -> None:
+        self._pool.shutdown(cancel_futures=True)
+
+    def _run(self, kind: object, jobs: Iterable[Callable[[], T]]) -> Iterator[T]:
+        """Like `map`, but in this thread if such work was last over in a moment."""
+        quick, total = self._seconds.get(kind, 1.0) < _WORTH_A_THREAD, 0.0
+        timed = (partial(_timed, job) for job in jobs)
+        for seconds, result in (job() for job in timed) if quick else self.map(timed):
+            total += seconds
+            yield result
+        self._seconds[kind] = total
+
+    def _threaded(self, jobs: Iterator[Callable[[], T]]) -> Iterator[T]:
+        first = list(islice(jobs, 2))
+        if len(first) == 1:
+            yield first[0]()
+            return
+        pending: deque[Future[T]] = deque()
+        try:
+            for job in chain(first, jobs):
+                pending.append(self._pool.submit(job))
+                if len(pending) >= 4 * self.workers:
+                    yield pending.popleft().result()
+            while pending:
+                yield pending.popleft().result()
+        finally:
+            # After an error, nothing may still be writing to arrays that the caller owns.
+            wait([future for future in pending if not future.cancel()])
+
+
+def _timed(job: Callable[[], T]) -> tuple[float, T]:
+    began = time.perf_counter()
+    result = job()
+    return time.perf_counter() - began, result

@@ -1,0 +1,115 @@
+"""Cut a state into tiles, and pack a tile's members into one block for the kernels."""
+
+import itertools
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from assim.kernels.search import bounding_box
+from assim.state.coordinates import Coordinate
+from assim.state.geometry import Geometry
+from assim.state.layout import Layout, Variable
+
+_BLOCK_VALUES = 1 << 18  # 2 MB: large enough to hide Python's share, small enough for the cache
+_FEWEST_COLUMNS = 64
+_LONGEST_EDGE = 256
+
+
+@dataclass(frozen=True)
+class Part:
+    """One variable's share of a tile."""
+
+    name: str
+    box: tuple[slice, ...]  # on the variable's own axes
+    order: tuple[int, ...]  # those axes as levels, then columns
+    levels: slice  # in the block
+
+    def of(self, field: np.ndarray) -> np.ndarray:
+        """A view of `field`, (members, *shape), on this tile."""
+        return field[(slice(None), *self.box)]
+
+    def pack(self, piece: np.ndarray, block: np.ndarray) -> None:
+        moved = piece.transpose(0, *(axis + 1 for axis in self.order))
+        block[:, self.levels].reshape(moved.shape, copy=False)[...] = moved
+
+    def unpack(self, block: np.ndarray, piece: np.ndarray) -> None:
+        moved = piece.transpose(0, *(axis + 1 for axis in self.order))
+        moved[...] = block[:, self.levels].reshape(moved.shape)
+
+
+@dataclass(frozen=True, eq=False)
+class Tile:
+    """A box of columns on one horizontal grid, with every level of every variable on that grid."""
+
+    parts: tuple[Part, ...]
+    sizes: dict[str, int]  # of the box, by dimension
+    coordinates: tuple[tuple[str, tuple[str, ...], np.ndarray], ...]  # axis, dims and values in the box
+    geometry: Geometry | None
+
+    def allocate(self, members: int) -> np.ndarray:
+        """A block: (members, levels, columns), float64."""
+        return np.empty((members, self.parts[-1].levels.stop, math.prod(self.sizes.values())))
+
+    def points(self) -> np.ndarray:
+        assert self.geometry is not None
+        shape, values = tuple(self.sizes.values()), {}
+        for axis, dims, found in self.coordinates:
+            ordered = found.transpose([dims.index(dim) for dim in self.sizes if dim in dims])
+            values[axis] = np.empty(shape)
+            values[axis][...] = ordered.reshape([size if dim in dims else 1 for dim, size in self.sizes.items()])
+        return self.geometry.points({axis: found.reshape(-1) for axis, found in values.items()}, math.prod(shape))
+
+    @cached_property
+    def bounds(self) -> np.ndarray:
+        return bounding_box(self.points())
+
+
+def even_slices(length: int, count: int) -> list[slice]:
+    return [slice(length * k // count, length * (k + 1) // count) for k in range(count)]
+
+
+def _boxes(sizes: Mapping[str, int], columns: int) -> Iterator[dict[str, slice]]:
+    """Boxes of about `columns` points, longest along the last dimension, where memory is contiguous."""
+    cuts, remaining = [], math.prod(sizes.values())
+    for size in reversed(sizes.values()):
+        remaining //= size
+        edge = min(size, columns, max(_LONGEST_EDGE, columns // remaining))
+        cuts.append(even_slices(size, -(-size // edge)))
+        columns = max(1, columns // -(-size // len(cuts[-1])))
+    for box in itertools.product(*reversed(cuts)):
+        yield dict(zip(sizes, box, strict=True))
+
+
+def _parts(variables: list[Variable], box: Mapping[str, slice]) -> Iterator[Part]:
+    first = 0
+    for variable in variables:
+        level_axes = [axis for axis, dim in enumerate(variable.dims) if dim not in box]
+        levels = math.prod(variable.shape[axis] for axis in level_axes)
+        own_box = tuple(box.get(dim, slice(0, size)) for dim, size in zip(variable.dims, variable.shape, strict=True))
+        yield Part(variable.name, own_box, (*level_axes, *map(variable.dims.index, box)), slice(first, first + levels))
+        first += levels
+
+
+def make_tiles(layout: Layout, members: int, geometry: Geometry | None) -> list[Tile]:
+    """The tiles depend on the state and the ensemble size alone, never on the workers."""
+    grids: dict[frozenset[str], list[Variable]] = {}
+    for variable in layout.variables.values():
+        dims = [dim for found in geometry.coordinates_of(variable) for dim in found.dims] if geometry else variable.dims
+        grids.setdefault(frozenset(dims), []).append(variable)
+
+    tiles = []
+    for column_dims, variables in grids.items():
+        first = variables[0]
+        sizes = {dim: size for dim, size in zip(first.dims, first.shape, strict=True) if dim in column_dims}
+        levels = sum(variable.size for variable in variables) // math.prod(sizes.values())
+        placing: tuple[Coordinate, ...] = geometry.coordinates_of(first) if geometry else ()
+        for box in _boxes(sizes, max(_FEWEST_COLUMNS, _BLOCK_VALUES // (members * levels))):
+            coordinates = tuple(
+                (found.axis, found.dims, found.values[tuple(box[dim] for dim in found.dims)]) for found in placing
+            )
+            box_sizes = {dim: cut.stop - cut.start for dim, cut in box.items()}
+            tiles.append(Tile(tuple(_parts(variables, box)), box_sizes, coordinates, geometry))
+    return tiles

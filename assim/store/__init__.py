@@ -1,0 +1,1 @@
+"""Output: in memory, in Zarr and in NetCDF."""

@@ -1,0 +1,55 @@
+"""An output path, and the rule that what is already there survives until its replacement is whole."""
+
+import os
+import shutil
+from pathlib import Path
+
+from assim.errors import InputError
+
+_ZARR_MARKERS = (".zgroup", "zarr.json")
+
+
+def remove(path: Path) -> None:
+    if path.is_dir() and not path.is_symlink():
+        shutil.rmtree(path)
+    else:
+        path.unlink(missing_ok=True)
+
+
+class Target:
+    """Write to `working`, then call `finish`."""
+
+    def __init__(self, path: str | os.PathLike[str], overwrite: bool, aside: bool = False) -> None:
+        """With `aside`, even a new output appears under its name only when it is whole."""
+        self.path = Path(path)
+        if self.path.suffix.lower() not in (".zarr", ".nc"):
+            raise InputError(f"output {self.path} must end in .zarr or .nc")
+        self.is_zarr = self.path.suffix.lower() == ".zarr"
+        exists = os.path.lexists(self.path)
+        if exists and not overwrite:
+            raise InputError(f"output {self.path} exists; choose another path, or use --overwrite (overwrite=True)")
+        if self.path.is_dir() and any(self.path.iterdir()) and not any((self.path / m).exists() for m in _ZARR_MARKERS):
+            raise InputError(f"output {self.path} is a folder that is not a Zarr store, so it is not overwritten")
+        self.working = self.beside("partial") if exists or aside else self.path
+
+    def beside(self, ending: str) -> Path:
+        return self.path.with_name(f"{self.path.name}.{ending}")
+
+    def prepare(self) -> None:
+        try:
+            self.path.parent.mkdir(parents=True, exist_ok=True)
+            remove(self.beside("partial"))
+            self.working.touch(exist_ok=False)
+            self.working.unlink()
+        except OSError as error:
+            raise InputError(f"cannot write output {self.path}: {error.strerror}") from None
+
+    def finish(self) -> None:
+        if self.working == self.path:
+            return
+        old = self.beside("replaced")
+        remove(old)
+        if os.path.lexists(self.path) and (self.is_zarr or self.path.is_dir()):
+            self.path.rename(old)  # a folder cannot be replaced in one step
+        self.working.replace(self.path)
+        remove(old)

@@ -1,0 +1,29 @@
+"""Random numbers keyed by (seed, purpose, cycle, member), so that no draw depends on who makes it or when."""
+
+from enum import IntEnum
+
+import numpy as np
+
+from assim.errors import InputError, check_count
+
+
+class Purpose(IntEnum):
+    """The values are part of every stored result's identity: add to them, never renumber."""
+
+    INITIAL = 1
+    FORECAST = 2
+    ROTATION = 3
+    NETWORK = 4
+    OBSERVATION_NOISE = 5
+
+
+def check_seed(seed: int) -> None:
+    check_count("seed", seed, least=0)
+    if seed >= 2**63:
+        raise InputError(f"seed must be below 2**63, not {seed}")
+
+
+def generator(seed: int, purpose: Purpose, cycle: int = 0, member: int = 0) -> np.random.Generator:
+    """A Philox stream with room for 2¹²⁸ draws before it would meet another."""
+    counter = np.array([0, 0, member % 2**64, cycle], np.uint64)
+    return np.random.Generator(np.random.Philox(counter=counter, key=np.array([seed, purpose], np.uint64)))
