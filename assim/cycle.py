@@ -12,7 +12,9 @@ from assim.store.schema import column
 from assim.store.target import Target
 
 
-def run_cycles(steps: Steps, attrs: dict[str, Any], target: Target | None, show_progress: bool) -> xr.DataTree:
+def run_cycles(
+    steps: Steps, attrs: dict[str, Any], target: Target | None, show_progress: bool
+) -> xr.DataTree:
     clock, phases = steps.clock, (*steps.phases, "output")
     times, time_attrs = clock.encode(clock.edges[1:])
     time = column("time", times.dtype, long_name="time", **time_attrs)
@@ -20,7 +22,9 @@ def run_cycles(steps: Steps, attrs: dict[str, Any], target: Target | None, show_
         time.attrs |= {"standard_name": "time", "axis": "T"}
     groups = steps.groups()
     for phase in phases:
-        groups["diagnostics"][f"seconds_{phase}"] = column("time", long_name=f"wall time of {phase}", units="s")
+        groups["diagnostics"][f"seconds_{phase}"] = column(
+            "time", long_name=f"wall time of {phase}", units="s"
+        )
     timed = [name for name, group in groups.items() if "time" in group.dims]
     groups |= {name: groups[name].assign_coords(time=time) for name in timed}
 
@@ -34,7 +38,9 @@ def run_cycles(steps: Steps, attrs: dict[str, Any], target: Target | None, show_
             count, rows = steps.step(done, stopwatch)
             rows |= {(name, "time"): times[done : done + count] for name in timed}
             for phase in phases:
-                rows["diagnostics", f"seconds_{phase}"] = np.full(count, stopwatch.seconds.pop(phase, 0.0) / count)
+                rows["diagnostics", f"seconds_{phase}"] = np.full(
+                    count, stopwatch.seconds.pop(phase, 0.0) / count
+                )
             done += count
             with stopwatch("output"):  # known only afterwards, so it counts toward the next row
                 output.append(done, rows)

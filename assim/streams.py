@@ -15,6 +15,16 @@ class Purpose(IntEnum):
     ROTATION = 3
     NETWORK = 4
     OBSERVATION_NOISE = 5
+    PERTURBATION = 6
+    ADDITIVE_INFLATION = 7
+    RESAMPLING = 8
+    MIGRATION = 9
+    JITTER = 10
+    REPLACEMENT = 11
+    PARAMETERS = 12
+    RANKING = 13
+    PRIOR_SAMPLE = 14
+    SIMULATION = 15
 
 
 def check_seed(seed: int) -> None:

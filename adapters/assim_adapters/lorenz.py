@@ -20,7 +20,14 @@ def _steps(start: Any, end: Any, dt: float) -> tuple[int, float]:
 
 @compiled
 def _step_lorenz63(
-    xs: np.ndarray, ys: np.ndarray, zs: np.ndarray, sigma: float, rho: float, beta: float, steps: int, dt: float
+    xs: np.ndarray,
+    ys: np.ndarray,
+    zs: np.ndarray,
+    sigma: float,
+    rho: float,
+    beta: float,
+    steps: int,
+    dt: float,
 ) -> None:
     def tendency(x: float, y: float, z: float) -> tuple[float, float, float]:
         return sigma * (y - x), x * (rho - z) - y, x * y - beta * z
@@ -54,9 +61,13 @@ class Lorenz63(assim.Simulation):
 
     def initial(self, member: assim.Member) -> xr.Dataset:
         start = member.rng.normal([1.509, -1.531, 25.46], self.initial_std)
-        return xr.Dataset({name: ((), value, {"units": "1"}) for name, value in zip("xyz", start, strict=True)})
+        return xr.Dataset(
+            {name: ((), value, {"units": "1"}) for name, value in zip("xyz", start, strict=True)}
+        )
 
-    def advance_batch(self, fields: dict[str, np.ndarray], start: Any, end: Any, members: Sequence[assim.Member]) -> None:
+    def advance_batch(
+        self, fields: dict[str, np.ndarray], start: Any, end: Any, members: Sequence[assim.Member]
+    ) -> None:
         constants = float(self.sigma), float(self.rho), float(self.beta)
         _step_lorenz63(fields["x"], fields["y"], fields["z"], *constants, *_steps(start, end, self.dt))
 
@@ -102,5 +113,7 @@ class Lorenz96(assim.Simulation):
         site = ("site", np.arange(self.size), {"long_name": "site", "period": self.size})
         return xr.Dataset({"x": ("site", x, {"units": "1"})}, {"site": site})
 
-    def advance_batch(self, fields: dict[str, np.ndarray], start: Any, end: Any, members: Sequence[assim.Member]) -> None:
+    def advance_batch(
+        self, fields: dict[str, np.ndarray], start: Any, end: Any, members: Sequence[assim.Member]
+    ) -> None:
         _step_lorenz96(fields["x"], np.full(len(members), float(self.forcing)), *_steps(start, end, self.dt))

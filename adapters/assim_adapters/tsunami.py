@@ -24,7 +24,9 @@ _SOURCE_PATCHES = (3, 7)  # across and along the trench
 
 
 @compiled
-def _accelerate(eta: np.ndarray, u: np.ndarray, v: np.ndarray, j: int, along_x: float, along_y: float) -> None:
+def _accelerate(
+    eta: np.ndarray, u: np.ndarray, v: np.ndarray, j: int, along_x: float, along_y: float
+) -> None:
     """The inner faces west of and south of row j. A closed face stays NaN by itself."""
     row, east, west, flow = eta[j], eta[j, 1:], eta[j, :-1], u[j, 1:-1]
     for i in range(len(flow)):
@@ -101,7 +103,9 @@ class Tsunami(assim.Simulation):
     thread_safe = True
 
     def __post_init__(self) -> None:
-        require_positive(nx=self.nx, ny=self.ny, width=self.width, height=self.height, amplitude=self.amplitude)
+        require_positive(
+            nx=self.nx, ny=self.ny, width=self.width, height=self.height, amplitude=self.amplitude
+        )
         if self.boundary not in ("open", "closed"):
             raise assim.InputError(f"boundary must be 'open' or 'closed', not {self.boundary!r}")
         if not (self.depth > 0).any():
@@ -120,7 +124,11 @@ class Tsunami(assim.Simulation):
             return self._read_depth(Path(self.bathymetry))
         x, y = self._fractions()
         offshore = x - (0.13 + 0.045 * np.sin(8 * y) + 0.02 * np.sin(21 * y + 1))
-        depth = 60 + 4400 * np.tanh(np.maximum(offshore, 0) / 0.2) ** 2 + 2200 * np.exp(-(((x - 0.6) / 0.05) ** 2))
+        depth = (
+            60
+            + 4400 * np.tanh(np.maximum(offshore, 0) / 0.2) ** 2
+            + 2200 * np.exp(-(((x - 0.6) / 0.05) ** 2))
+        )
         island = np.hypot(x - 0.33, (y - 0.25) / 1.4) / 0.03
         depth = 60 + (depth - 60) * np.tanh(np.maximum(island - 1, 0) / 1.5)
         return np.where((offshore > 0) & (island > 1), depth, 0.0)
@@ -128,12 +136,18 @@ class Tsunami(assim.Simulation):
     def _read_depth(self, path: Path) -> np.ndarray:
         try:
             with xr.open_dataset(path, engine="netcdf4") as file:
-                depth = file["depth"].transpose("y", "x").sortby([dim for dim in ("y", "x") if dim in file.coords])
+                depth = (
+                    file["depth"]
+                    .transpose("y", "x")
+                    .sortby([dim for dim in ("y", "x") if dim in file.coords])
+                )
                 values = depth.values.astype(np.float64)
         except (OSError, KeyError, ValueError) as error:
             raise assim.InputError(f"cannot read depth(y, x) from {path}: {error}") from None
         if values.shape != (self.ny, self.nx):
-            raise assim.InputError(f"depth in {path} has shape {values.shape}, but (ny, nx) is {self.ny, self.nx}")
+            raise assim.InputError(
+                f"depth in {path} has shape {values.shape}, but (ny, nx) is {self.ny, self.nx}"
+            )
         return np.where(values > 0, values, 0.0)
 
     @cached_property
@@ -147,7 +161,7 @@ class Tsunami(assim.Simulation):
         return between(padded[1:-1, :-1], padded[1:-1, 1:]), between(padded[:-1, 1:-1], padded[1:, 1:-1])
 
     def uplift(self, rng: np.random.Generator) -> np.ndarray:
-        """The initial height, (ny, nx): overlapping patches of random size. Override it for another source."""
+        """The initial height, (ny, nx): overlapping patches of random size. Override it to change that."""
         x, y = self._fractions()
         across = np.exp(-0.5 * ((x.T - np.linspace(0.54, 0.66, _SOURCE_PATCHES[0])) / 0.035) ** 2)
         along = np.exp(-0.5 * ((y - np.linspace(0.29, 0.71, _SOURCE_PATCHES[1])) / 0.045) ** 2)
@@ -156,7 +170,11 @@ class Tsunami(assim.Simulation):
 
     def initial(self, member: assim.Member) -> xr.Dataset:
         def axis(name: str, cells: np.ndarray, spacing: float) -> tuple:
-            attrs = {"units": "m", "axis": name[0].upper(), "standard_name": f"projection_{name[0]}_coordinate"}
+            attrs = {
+                "units": "m",
+                "axis": name[0].upper(),
+                "standard_name": f"projection_{name[0]}_coordinate",
+            }
             return name, cells * spacing, attrs
 
         depth_u, depth_v = self._face_depths
@@ -177,9 +195,13 @@ class Tsunami(assim.Simulation):
             },
         )
 
-    def advance_batch(self, fields: dict[str, np.ndarray], start: Any, end: Any, members: Sequence[assim.Member]) -> None:
+    def advance_batch(
+        self, fields: dict[str, np.ndarray], start: Any, end: Any, members: Sequence[assim.Member]
+    ) -> None:
         elapsed = end - start
-        seconds = elapsed if isinstance(elapsed, int | float) else np.timedelta64(elapsed) / np.timedelta64(1, "s")
+        seconds = (
+            elapsed if isinstance(elapsed, int | float) else np.timedelta64(elapsed) / np.timedelta64(1, "s")
+        )
         dx, dy = self.width / self.nx, self.height / self.ny
         longest = _COURANT / (np.sqrt(GRAVITY * self.depth.max()) * np.hypot(1 / dx, 1 / dy))
         for eta, u, v in zip(fields["eta"], fields["u"], fields["v"], strict=True):
@@ -187,4 +209,8 @@ class Tsunami(assim.Simulation):
 
 
 def _velocity_attrs(axis: str) -> dict[str, str]:
-    return {"units": "m s-1", "standard_name": f"barotropic_sea_water_{axis}_velocity", "long_name": f"{axis} velocity"}
+    return {
+        "units": "m s-1",
+        "standard_name": f"barotropic_sea_water_{axis}_velocity",
+        "long_name": f"{axis} velocity",
+    }

@@ -5,11 +5,10 @@ from typing import Literal, TypedDict, Unpack, overload
 
 import xarray as xr
 
-from assim.api.run import check_method
 from assim.diagnostics.summary import describe_counts
 from assim.errors import InputError, warn
 from assim.kernels import blas
-from assim.methods.base import Method
+from assim.methods.base import Method, check_method
 from assim.methods.ensemble.analysis import Analyser
 from assim.methods.ensemble.base import EnsembleMethod
 from assim.methods.recorder import observation_columns, observation_group
@@ -40,7 +39,12 @@ def analyse(
 
 @overload
 def analyse(
-    prior: xr.Dataset, observations: Source, method: Method, *, return_observations: Literal[True], **options: Unpack[_Options]
+    prior: xr.Dataset,
+    observations: Source,
+    method: Method,
+    *,
+    return_observations: Literal[True],
+    **options: Unpack[_Options],
 ) -> tuple[xr.Dataset, xr.Dataset]: ...
 
 
@@ -64,7 +68,9 @@ def analyse(
     check_method(method)
     check_seed(seed)
     if not isinstance(method, EnsembleMethod):
-        raise InputError(f"analyse needs an ensemble Kalman method such as LETKF, not {type(method).__name__}")
+        raise InputError(
+            f"analyse needs an ensemble Kalman method such as LETKF, not {type(method).__name__}"
+        )
     table = read_observations(observations)
     with open_backend(backend, workers) as pool, blas.single_threaded():
         ensemble = StoredEnsemble(prior, member_dim, pool)

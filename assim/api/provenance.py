@@ -34,7 +34,9 @@ def describe(value: Any) -> Any:
     if isinstance(value, list | tuple | range) or (isinstance(value, np.ndarray) and value.ndim):
         return [describe(item) for item in value]
     fields = dataclasses.fields(value) if dataclasses.is_dataclass(value) else ()
-    return {"class": type(value).__name__} | {field.name: describe(getattr(value, field.name)) for field in fields if field.init}
+    return {"class": type(value).__name__} | {
+        field.name: describe(getattr(value, field.name)) for field in fields if field.init
+    }
 
 
 @cache

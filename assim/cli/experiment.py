@@ -10,41 +10,18 @@ from typing import Annotated, Any
 import numpy as np
 import pandas as pd
 import pydantic
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import Field
 
+from assim.cli.observations_table import ObservationsTable
 from assim.cli.registry import build, find_method, find_model
+from assim.cli.tables import Named, Table
+from assim.cli.twin_table import TwinTable
 from assim.errors import InputError, check_positive, suggest
-from assim.observations.reading import read_observations
 from assim.observations.text import read_text
-from assim.observations.twin import Twin
 from assim.state.clock import as_times
 
 Time = int | float | datetime.datetime | datetime.date | str
 _MOST_CYCLES = 10**8
-
-
-class Table(BaseModel):
-    model_config = ConfigDict(extra="forbid", strict=True)
-
-
-class Named(Table):
-    """A class by name; the other keys are its arguments."""
-
-    model_config = ConfigDict(extra="allow", strict=True)
-    name: str
-
-
-class ObservationsTable(Table):
-    path: str
-
-
-class TwinTable(Table):
-    error_std: float | dict[str, float] | None = None
-    variables: list[str] | None = None
-    stride: int | None = None
-    count: int | None = None
-    network: str | None = None
-    truth: dict[str, Any] | None = None
 
 
 class TimeTable(Table):
@@ -67,7 +44,9 @@ class TimeTable(Table):
                 raise ValueError
             return start + counts * pd.Timedelta(self.step).to_timedelta64()
         except ValueError:
-            raise InputError(f"time.step must be a duration such as '6 h' or '1 day', not {self.step!r}") from None
+            raise InputError(
+                f"time.step must be a duration such as '6 h' or '1 day', not {self.step!r}"
+            ) from None
 
 
 class OutputTable(Table):
@@ -90,32 +69,31 @@ class Experiment(Table):
         """For `run`, less the output. Paths are taken from `folder`."""
         method = build(find_method(self.method.name), self.method.model_extra or {}, "method", folder)
         factory = find_model(self.model.name, folder)
+        model = build(factory, self.model.model_extra or {}, "model", folder)
         return {
             "method": method,
-            "model": build(factory, self.model.model_extra or {}, "model", folder),
-            "observations": self._observations(factory, folder),
+            "model": model,
+            "observations": self._observations(factory, model, folder),
             "start": self.time.start,
             "times": self.time.analysis_times(),
             "seed": self.seed,
             "keep_members": self.output.keep_members,
             "backend": self.backend,
             "workers": self.workers,
-            "settings": {"experiment": self.model_dump(exclude_unset=True, exclude={"backend", "workers", "output"})},
+            "settings": {
+                "experiment": self.model_dump(exclude_unset=True, exclude={"backend", "workers", "output"})
+            },
         }
 
-    def _observations(self, factory: Any, folder: Path) -> Any:
+    def _observations(self, factory: Any, model: Any, folder: Path) -> Any:
         if self.observations and self.twin:
             raise InputError("give [observations] or [twin], not both")
         if self.observations:
-            return read_observations(folder / self.observations.path)
+            return self.observations.read(model, folder)
         if not self.twin:
             return None
-        twin = self.twin.model_dump()
-        if self.twin.network is not None:
-            twin["network"] = folder / self.twin.network
-        if self.twin.truth is not None:
-            twin["truth"] = build(factory, (self.model.model_extra or {}) | self.twin.truth, "twin.truth", folder)
-        return Twin(**twin)
+        keys = self.model.model_extra or {}
+        return self.twin.build(lambda changes: build(factory, keys | changes, "twin.truth", folder), folder)
 
 
 def _apply(setting: str, content: dict[str, Any]) -> None:

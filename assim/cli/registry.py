@@ -1,12 +1,16 @@
 """Find models and methods by name, and build them from an experiment's keys."""
 
+import dataclasses
 import importlib.util
 import inspect
+import re
 import sys
 import typing
 from collections.abc import Callable, Mapping
+from functools import partial
 from importlib.metadata import entry_points
 from pathlib import Path
+from types import ModuleType
 from typing import Any
 
 import pydantic
@@ -16,14 +20,26 @@ from assim.errors import InputError, check_choice, suggest
 from assim.methods.base import Method
 
 
+def snake_case(name: str) -> str:
+    """A class's name as experiment files spell it: ParallelMCF is parallel_mcf, and EnKF is enkf."""
+    return re.sub(r"(?<=[a-z]{2})(?=[A-Z])|(?<=[A-Z]{2})(?=[A-Z][a-z]{2})", "_", name).lower()
+
+
+def _public_classes(package: ModuleType, base: type) -> dict[str, Any]:
+    public = [getattr(package, name) for name in package.__all__]
+    classes = [found for found in public if isinstance(found, type) and issubclass(found, base)]
+    return {snake_case(found.__name__): found for found in classes if not inspect.isabstract(found)}
+
+
 def methods() -> dict[str, type[Method]]:
-    public = [getattr(assim, name) for name in assim.__all__]
-    return {found.name(): found for found in public if isinstance(found, type) and issubclass(found, Method)}
+    return _public_classes(assim, Method)
 
 
 def models() -> dict[str, Callable[[], Any]]:
-    """For each installed model, the function that imports it."""
-    return {point.name: point.load for point in entry_points(group="assim.models")}
+    """For each model, built in or installed, the function that imports it."""
+    names = [name for name in assim.models.__all__ if name[0].isupper()]
+    built_in = {snake_case(name): partial(getattr, assim.models, name) for name in names}
+    return built_in | {point.name: point.load for point in entry_points(group="assim.models")}
 
 
 def load_from_file(reference: str, folder: Path) -> Any:
@@ -63,8 +79,9 @@ def find_method(name: str) -> type[Method]:
 
 
 def _hints(factory: Any) -> dict[str, Any]:
+    own_init = isinstance(factory, type) and not dataclasses.is_dataclass(factory)
     try:
-        return typing.get_type_hints(factory.__init__ if isinstance(factory, type) else factory)
+        return typing.get_type_hints(factory.__init__ if own_init else factory)
     except (NameError, TypeError):  # hints that only a type checker can resolve
         return {}
 
@@ -81,16 +98,41 @@ def _validated(value: Any, hint: Any, key: str) -> Any:
         raise InputError(f"{key} is {value!r}: {error.errors()[0]['msg'].lower()}") from None
 
 
+def _nested(value: Any, key: str, folder: Path) -> Any:
+    """An inner table with a `name` is an object too: a noise law, a method or a model."""
+    if isinstance(value, list):
+        return [_nested(item, key, folder) for item in value]
+    if not isinstance(value, dict):
+        return value
+    if not isinstance(name := value.get("name"), str):
+        return {inner: _nested(item, f"{key}.{inner}", folder) for inner, item in value.items()}
+    public = _public_classes(assim, object)
+    if ":" not in name:
+        check_choice(f"{key}.name", name, public | models())
+    factory = public[name] if name in public else find_model(name, folder)
+    return build(factory, {inner: item for inner, item in value.items() if inner != "name"}, key, folder)
+
+
 def build(factory: Any, arguments: Mapping[str, Any], table: str, folder: Path) -> Any:
     """Call `factory`, after checking the keys against its signature. `table` is where they were written."""
     parameters = inspect.signature(factory).parameters
-    named = {name: found for name, found in parameters.items() if found.kind not in (found.VAR_KEYWORD, found.VAR_POSITIONAL)}
+    named = {
+        name: found
+        for name, found in parameters.items()
+        if found.kind not in (found.VAR_KEYWORD, found.VAR_POSITIONAL)
+    }
     takes_any = any(found.kind == found.VAR_KEYWORD for found in parameters.values())
     hints, checked = _hints(factory), {}
     for key, value in arguments.items():
         if key not in named and not takes_any:
             raise InputError(f"unknown key '{table}.{key}'; {suggest(key, named)}")
-        checked[key] = _validated(value, hints[key], f"{table}.{key}") if key in hints else value
+        hint = hints.get(key)
+        if isinstance(value, str) and ".py:" in value and "Callable" in str(hint):
+            checked[key] = load_from_file(value, folder)
+        elif (built := _nested(value, f"{table}.{key}", folder)) != value or hint is None:
+            checked[key] = built
+        else:
+            checked[key] = _validated(value, hint, f"{table}.{key}")
         if isinstance(checked[key], Path):
             checked[key] = folder / checked[key]
     for name, found in named.items():

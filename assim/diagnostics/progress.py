@@ -17,7 +17,9 @@ _SHOWN = ("rmse", "spread", "misfit")
 class Progress:
     def __init__(self, clock: Clock, done: int, visible: bool) -> None:
         self._clock, self._visible, self._done_before = clock, visible, done
-        self._bar = tqdm(total=len(clock), initial=done, unit="cycle") if visible and sys.stderr.isatty() else None
+        self._bar = (
+            tqdm(total=len(clock), initial=done, unit="cycle") if visible and sys.stderr.isatty() else None
+        )
         self._began, self._last_line = time.monotonic(), -math.inf
 
     def update(self, done: int, rows: Rows) -> None:
@@ -30,8 +32,14 @@ class Progress:
                 self._last_line = now
                 left = (now - self._began) / (done - self._done_before) * (planned - done)
                 stamp = datetime.datetime.now().isoformat(" ", "seconds")
-                tail = f"; {planned - done} to go, about {tqdm.format_interval(left)}" if done < planned else ""
-                print(f"{stamp} {self._clock.describe(done - 1)}: {_scores(rows)}{tail}", file=sys.stderr, flush=True)
+                tail = (
+                    f"; {planned - done} to go, about {tqdm.format_interval(left)}" if done < planned else ""
+                )
+                print(
+                    f"{stamp} {self._clock.describe(done - 1)}: {_scores(rows)}{tail}",
+                    file=sys.stderr,
+                    flush=True,
+                )
 
     def close(self) -> None:
         if self._bar is not None:

@@ -23,8 +23,12 @@ class Scores:
 
     def __init__(self, layout: Layout, with_truth: bool) -> None:
         self._layout = layout
-        self._points = {name: found.size - int(found.masked.sum()) for name, found in layout.variables.items()}
-        self._wanted = [(row, name) for row, name in enumerate(_FIELD_SCORES) if with_truth or "rmse" not in name]
+        self._points = {
+            name: found.size - int(found.masked.sum()) for name, found in layout.variables.items()
+        }
+        self._wanted = [
+            (row, name) for row, name in enumerate(_FIELD_SCORES) if with_truth or "rmse" not in name
+        ]
 
     def group(self) -> xr.Dataset:
         attrs = {"log_likelihood": {"long_name": "log-likelihood of this cycle's observations"}}
@@ -58,7 +62,9 @@ class Scores:
             departures = ((observations.value - equivalents[source]) / observations.error_std)[used]
             scores[score] = _root_mean(departures @ departures, len(departures))
         counts = np.bincount(observations.status, minlength=len(Status))
-        return scores | {f"observations_{status}": count for status, count in zip(STATUS_NAMES, counts, strict=True)}
+        return scores | {
+            f"observations_{status}": count for status, count in zip(STATUS_NAMES, counts, strict=True)
+        }
 
 
 def _root_mean(total: float, count: int) -> float:

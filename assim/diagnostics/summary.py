@@ -7,10 +7,12 @@ import xarray as xr
 
 
 def describe_counts(counts: Mapping[str, int]) -> str:
-    """"90 used, 10 rejected (7 masked, 3 missing)", from counts by status."""
+    """ "90 used, 10 rejected (7 masked, 3 missing)", from counts by status."""
     rejected = {status: count for status, count in counts.items() if status != "used" and count}
     reasons = ", ".join(f"{count} {status.replace('_', ' ')}" for status, count in rejected.items())
-    return f"{counts.get('used', 0)} used, {sum(rejected.values())} rejected" + (f" ({reasons})" if reasons else "")
+    return f"{counts.get('used', 0)} used, {sum(rejected.values())} rejected" + (
+        f" ({reasons})" if reasons else ""
+    )
 
 
 def totals(diagnostics: xr.Dataset, prefix: str) -> dict:
@@ -37,14 +39,17 @@ def _score_lines(diagnostics: xr.Dataset) -> Iterator[str]:
         width = max(map(len, scores)) + 2
         yield f"{'time means':<{width + 2}}{'forecast':>10}{'analysis':>10}"
         for label, name in scores.items():
-            yield f"  {label:<{width}}{_mean(diagnostics[f'forecast_{name}']):>10}{_mean(diagnostics[name]):>10}"
+            before, after = _mean(diagnostics[f"forecast_{name}"]), _mean(diagnostics[name])
+            yield f"  {label:<{width}}{before:>10}{after:>10}"
 
 
 def summarise(result: xr.DataTree) -> str:
     """Scores, observations used and rejected, and time by phase, from the result of `run`."""
     diagnostics = result["diagnostics"].to_dataset()
     seconds = totals(diagnostics, "seconds_")
-    phases = ", ".join(f"{phase} {spent:.2f} s" for phase, spent in sorted(seconds.items(), key=lambda item: -item[1]))
+    phases = ", ".join(
+        f"{phase} {spent:.2f} s" for phase, spent in sorted(seconds.items(), key=lambda item: -item[1])
+    )
     lines = [
         f"{result.attrs['cycles_done']} of {result.attrs['cycles_planned']} cycles done",
         *_score_lines(diagnostics),

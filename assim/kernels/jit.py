@@ -2,20 +2,23 @@
 
 import hashlib
 from collections.abc import Callable
+from functools import cache
 from pathlib import Path
 from typing import Any
 
 import numba
 
-# numba drops a cached function only when its own file changes, but kernels inline code from their
-# neighbours. Stamping the cache with the whole folder keeps stale code from running after an upgrade.
-_SOURCE_STAMP = hashlib.sha256(
-    b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
-).hexdigest()
-
 # No fastmath: it would reorder sums and drop the checks for NaN. No reference counts: callers own all
 # the memory, and counting costs an atomic operation for each array in each call.
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
+
+
+@cache
+def _source_stamp(folder: Path) -> str:
+    """numba drops a cached function only when its own file changes, but kernels inline code from their
+    neighbours. Stamping the cache with their folder and this one keeps stale code from running."""
+    paths = sorted({*folder.glob("*.py"), *Path(__file__).parent.glob("*.py")})
+    return hashlib.sha256(b"".join(path.read_bytes() for path in paths)).hexdigest()
 
 
 def kernel(function: Callable[..., Any]) -> Any:
@@ -25,7 +28,7 @@ def kernel(function: Callable[..., Any]) -> Any:
         compiled.enable_caching()
     except RuntimeError:  # no writable folder anywhere: compile in each process
         return compiled
-    compiled._cache._cache_file._source_stamp = _SOURCE_STAMP
+    compiled._cache._cache_file._source_stamp = _source_stamp(Path(function.__code__.co_filename).parent)
     return compiled
 
 

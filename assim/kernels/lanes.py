@@ -165,7 +165,9 @@ def store(_: Any, memory: Any, slot: Any, vector: Any) -> Any:
 
 def _lane_addresses(context: Any, builder: Any, signature: Any, values: Any) -> list[Any]:
     first = builder.gep(_data(context, builder, signature, values), [values[2]], inbounds=True)
-    return [builder.gep(first, [offset], inbounds=True) for offset in cgutils.unpack_tuple(builder, values[1])]
+    return [
+        builder.gep(first, [offset], inbounds=True) for offset in cgutils.unpack_tuple(builder, values[1])
+    ]
 
 
 @intrinsic

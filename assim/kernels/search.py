@@ -86,7 +86,9 @@ def _squared_gap(box: np.ndarray, axis: int, lower: float, upper: float, period:
 
 
 @kernel
-def _near_box(points: np.ndarray, boxes: np.ndarray, metric: Metric, box: np.ndarray, found: np.ndarray) -> int:
+def _near_box(
+    points: np.ndarray, boxes: np.ndarray, metric: Metric, box: np.ndarray, found: np.ndarray
+) -> int:
     leaves, limit = len(boxes) // 2, (_BOX_SLACK * _straight_reach(metric)) ** 2
     count, node = 0, 1
     while node:

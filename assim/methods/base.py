@@ -1,6 +1,5 @@
 """What the loop asks of a method."""
 
-import re
 import time
 from abc import ABC, abstractmethod
 from collections import defaultdict
@@ -10,11 +9,15 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+import pandas as pd
 import xarray as xr
 
+from assim.errors import InputError
 from assim.parallel.interface import Backend
 from assim.state.clock import Clock
 from assim.store.schema import Rows
+from assim.store.snapshot import Snapshot
 
 
 class Stopwatch:
@@ -60,6 +63,24 @@ class Steps(ABC):
     def step(self, cycle: int, stopwatch: Stopwatch) -> tuple[int, Rows]:
         """Do this cycle, or several if they are very quick. Returns how many, and their output."""
 
+    @abstractmethod
+    def save(self, snapshot: Snapshot) -> None:
+        """Put all that the next cycle needs, in a form that does not depend on the workers."""
+
+    @abstractmethod
+    def restore(self, snapshot: Snapshot, done: int) -> None:
+        """In place of `start`: take up what `save` put after `done` cycles."""
+
+    @abstractmethod
+    def observation_digests(self, done: int) -> np.ndarray:
+        """A uint64 for each of the first cycles, which changes if its observations do."""
+
+
+def digest_rows(values: np.ndarray) -> np.ndarray:
+    """A uint64 for each row of a 2-D array. All NaNs count as one."""
+    frame = pd.DataFrame(np.where(np.isnan(values), np.nan, values))
+    return pd.util.hash_pandas_object(frame, index=False).to_numpy()
+
 
 class Method(ABC):
     """A method's settings, as a frozen dataclass."""
@@ -67,7 +88,16 @@ class Method(ABC):
     @abstractmethod
     def steps(self, setup: Setup) -> Steps: ...
 
-    @classmethod
-    def name(cls) -> str:
-        """The class in snake case, as experiment files spell it."""
-        return re.sub(r"(?<=[a-z]{2})(?=[A-Z])", "_", cls.__name__).lower()
+    def log_likelihood(self, setup: Setup) -> float:
+        """Methods that can skip their summaries override this."""
+        steps, done, total = self.steps(setup), 0, 0.0
+        steps.start()
+        while done < len(steps.clock):
+            count, rows = steps.step(done, Stopwatch())
+            done, total = done + count, total + np.sum(rows["diagnostics", "log_likelihood"])
+        return float(total)
+
+
+def check_method(method: object) -> None:
+    if not isinstance(method, Method):
+        raise InputError(f"method must be made like assim.LETKF(members=20), not {method!r}")

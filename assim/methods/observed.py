@@ -6,11 +6,11 @@ import numpy as np
 import pandas as pd
 
 from assim.errors import InputError
-from assim.methods.base import Setup
-from assim.methods.resident import check_simulation
+from assim.methods.base import Setup, digest_rows
+from assim.methods.resident import check_simulation, restore_batch, save_batch
 from assim.models.batch import Batch, Leg
 from assim.models.simulation import TRUTH
-from assim.observations.located import Located
+from assim.observations.located import Located, Status
 from assim.observations.reading import read_observations
 from assim.observations.table import require_column
 from assim.observations.twin import Twin, TwinWindows
@@ -18,6 +18,7 @@ from assim.observations.windows import TableWindows, Windows
 from assim.state.clock import Clock, as_times
 from assim.state.geometry import Geometry
 from assim.state.layout import Fields, Layout
+from assim.store.snapshot import Snapshot
 
 
 class Observed:
@@ -53,6 +54,31 @@ class Observed:
         else:
             self.windows = TwinWindows(setup.observations, layout, geometry, self.clock, setup.seed)
             self._truth.start(layout)
+
+    def save(self, snapshot: Snapshot) -> None:
+        if self._truth is not None:
+            save_batch(self._truth, snapshot, "truth")
+
+    def restore(self, snapshot: Snapshot) -> None:
+        if self._truth is not None:
+            restore_batch(self._truth, snapshot, "truth")
+
+    def digests(self, done: int) -> np.ndarray:
+        """Of the observations that count in each of the first cycles; for a twin, of its network."""
+        windows = (
+            [self.windows.sample]
+            if self._truth
+            else [self.windows.window(cycle, None) for cycle in range(done)]
+        )
+        digests = np.zeros(len(windows), np.uint64)
+        for cycle, found in enumerate(windows):
+            places = [at for name, at in found.labels.items() if name != "row" and not name.endswith("_time")]
+            variables = (
+                pd.util.hash_array(np.array(found.operator.names, object))[found.operator.variable] >> 16
+            )
+            table = np.stack([found.value, found.error_std, found.status, variables, *places], axis=1)
+            digests[cycle] = digest_rows(table[found.status != Status.OUTSIDE_WINDOW]).sum()
+        return np.resize(digests, done)
 
     def leg(self, cycle: int) -> Leg:
         return Leg(cycle, *self.clock.window(cycle), self.clock.describe(cycle))

@@ -8,7 +8,7 @@ import xarray as xr
 from assim.diagnostics.scores import Scores
 from assim.methods.observed import Observed
 from assim.observations.located import STATUS_NAMES, Located
-from assim.state.layout import Fields, Layout
+from assim.state.layout import Layout
 from assim.store.schema import ROOT, Rows, column, field_group, spread_attrs
 
 if TYPE_CHECKING:
@@ -84,9 +84,10 @@ class Recorder:
             rows[ROOT, name], rows[ROOT, f"{name}_spread"] = summary[2:3], summary[3:4]
             if truth is not None:
                 rows["truth", name] = truth[name].copy()
-        scores = self._scores(outcome.summary, truth, observations, columns) | {"log_likelihood": log_likelihood}
+        scores = self._scores(outcome.summary, truth, observations, columns) | {
+            "log_likelihood": log_likelihood
+        }
         return rows | {("diagnostics", name): np.array([score]) for name, score in scores.items()}
 
-    def member_rows(self, cycle: int, fields: Fields) -> Rows:
-        rows = {("members", name): values[None] for name, values in fields.items()}
-        return rows | {("members", "member_time"): self._times[cycle : cycle + 1]}
+    def member_time(self, cycle: int) -> Rows:
+        return {("members", "member_time"): self._times[cycle : cycle + 1]}

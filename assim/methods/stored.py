@@ -22,13 +22,17 @@ class StoredEnsemble:
             raise InputError(f"the prior has no dimension {member_dim!r}; set member_dim ({hint})")
         self.members = prior.sizes[member_dim]
         if self.members < 2:
-            raise InputError(f"an analysis needs at least 2 members, and dimension {member_dim!r} has {self.members}")
+            raise InputError(
+                f"an analysis needs at least 2 members, and dimension {member_dim!r} has {self.members}"
+            )
         self._prior, self._member_dim, self._backend = prior, member_dim, backend
         names = [name for name in assimilated_names(prior) if member_dim in prior[name].dims]
         self.layout = Layout(prior.isel({member_dim: 0}, drop=True), names)
         for name, found in prior.data_vars.items():
             if found.dtype.kind in "iu" and found.ndim > 1 and member_dim in found.dims:
-                warn(f"variable {name!r} is {found.dtype} and is left as it is; convert it to float to analyse it")
+                warn(
+                    f"variable {name!r} is {found.dtype} and is left alone; convert it to float to analyse it"
+                )
         self.fields = self.layout.allocate(self.members)
         sources = {name: prior.variables[name].transpose(member_dim, ...) for name in names}
         batches = even_slices(self.members, min(self.members, backend.workers))

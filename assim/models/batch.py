@@ -21,6 +21,7 @@ class Leg:
     start: Any
     end: Any
     description: str
+    part: int = 0  # counts the stretches of a forecast that stops for observations on the way
 
 
 def _who(index: int) -> str:
@@ -30,7 +31,7 @@ def _who(index: int) -> str:
 class Batch:
     def __init__(self, model: Simulation, indices: range, seed: int, folder: Path) -> None:
         self.model, self.indices, self._seed, self._folder = model, indices, seed, folder
-        self.fields: Fields = {}
+        self.fields: Fields = {}  # the layout's variables, and any arrays that a method keeps by member
         self.carried: list[xr.Dataset] = []  # for each member, the Dataset without its fields
         self._first: xr.Dataset | None = None
         self._batched = advances_in_batches(model)
@@ -49,18 +50,28 @@ class Batch:
 
     def advance(self, leg: Leg) -> None:
         when = f" in {leg.description}"
-        members = [Member(index, self._seed, leg.cycle, self._folder) for index in self.indices]
+        members = [
+            Member(index, self._seed, leg.cycle + (leg.part << 40), self._folder) for index in self.indices
+        ]
         if not self._batched:
             for slot, member in enumerate(members):
                 arguments = self.state_of(slot), leg.start, leg.end, member
                 state = self._call(self.model.advance, arguments, _who(member.index) + when)
                 self.carried[slot] = self._take(state, slot, "advance", when)
         elif members:
-            fields = dict(self.fields)
-            who = f"members {self.indices[0]} to {self.indices[-1]}" if len(members) > 1 else _who(self.indices[0])
+            fields = {name: self.fields[name] for name in self.layout.variables}
+            who = (
+                f"members {self.indices[0]} to {self.indices[-1]}"
+                if len(members) > 1
+                else _who(self.indices[0])
+            )
             returned = self._call(self.model.advance_batch, (fields, leg.start, leg.end, members), who + when)
-            if returned is not None or any(fields.get(name) is not own for name, own in self.fields.items()):
-                raise InputError(f"{self._name('advance_batch')} must change its arrays in place and return None")
+            if returned is not None or any(
+                fields.get(name) is not self.fields[name] for name in self.layout.variables
+            ):
+                raise InputError(
+                    f"{self._name('advance_batch')} must change its arrays in place and return None"
+                )
         self._check_values("advance_batch" if self._batched else "advance", when)
 
     def state_of(self, slot: int) -> xr.Dataset:
@@ -85,7 +96,9 @@ class Batch:
     def _initial(self, index: int) -> xr.Dataset:
         state = self._call(self.model.initial, (Member(index, self._seed, None, self._folder),), _who(index))
         if not isinstance(state, xr.Dataset):
-            raise InputError(f"{self._name('initial')} returned {type(state).__name__}, not an xarray Dataset")
+            raise InputError(
+                f"{self._name('initial')} returned {type(state).__name__}, not an xarray Dataset"
+            )
         return state
 
     def _take(self, state: xr.Dataset, slot: int, method: str, when: str) -> xr.Dataset:
@@ -105,9 +118,15 @@ class Batch:
             if found.dtype.kind not in "fiu":
                 raise fault(f"{name!r} as {found.dtype}, not {variable.dtype}")
             with np.errstate(over="ignore"):  # an overflow is reported with its place, as infinity
-                self.fields[name][slot] = (found if found.dims == variable.dims else found.transpose(*variable.dims)).values
+                self.fields[name][slot] = (
+                    found if found.dims == variable.dims else found.transpose(*variable.dims)
+                ).values
         for name, coordinate in self.layout.coords.items():
-            if coordinate.dims == (name,) and name in state.variables and not coordinate.equals(state.variables[name]):
+            if (
+                coordinate.dims == (name,)
+                and name in state.variables
+                and not coordinate.equals(state.variables[name])
+            ):
                 raise fault(f"other values of coordinate {name!r} than the first member began with")
         rest = state.drop_vars(self.layout.variables)
         if lost := {name: found for name, found in self.layout.coords.items() if name not in rest.variables}:
@@ -117,4 +136,6 @@ class Batch:
     def _check_values(self, method: str, when: str) -> None:
         for name, variable in self.layout.variables.items():
             if fault := variable.find_fault(self.fields[name]):
-                raise InputError(f"{self._name(method)} returned {fault[1]}, for {_who(self.indices[fault[0]])}{when}")
+                raise InputError(
+                    f"{self._name(method)} returned {fault[1]}, for {_who(self.indices[fault[0]])}{when}"
+                )

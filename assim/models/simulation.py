@@ -21,7 +21,9 @@ class Member:
     `index` counts from 0; the truth of a twin experiment has −1. To try a model by hand, pass `Member(0)`.
     """
 
-    def __init__(self, index: int, seed: int = 1, cycle: int | None = None, folder: Path = Path("members")) -> None:
+    def __init__(
+        self, index: int, seed: int = 1, cycle: int | None = None, folder: Path = Path("members")
+    ) -> None:
         self.index = index
         self._seed, self._cycle, self._folder = seed, cycle, folder
 
@@ -59,7 +61,9 @@ class Simulation(ABC):
         self.advance_batch(fields, start, end, [member])
         return state.assign({name: state[name].copy(data=values[0]) for name, values in fields.items()})
 
-    def advance_batch(self, fields: dict[str, np.ndarray], start: Any, end: Any, members: Sequence[Member]) -> None:
+    def advance_batch(
+        self, fields: dict[str, np.ndarray], start: Any, end: Any, members: Sequence[Member]
+    ) -> None:
         """Write this instead of `advance` to step several members in place, with no Dataset in between.
 
         `fields` has a contiguous array (len(members), *shape) for each floating-point variable. A member's

@@ -26,8 +26,14 @@ def _ascending_nodes(coordinate: Coordinate) -> tuple[np.ndarray, np.ndarray]:
     index = np.argsort(nodes, kind="stable")
     nodes = nodes[index]
     if (np.diff(nodes) == 0).any():
-        raise InputError(f"coordinate {coordinate.name!r} repeats the value {nodes[np.diff(nodes).argmin()]:g}")
-    if period is not None and len(nodes) > 1 and 0 < nodes[0] + period - nodes[-1] <= _WIDEST_SEAM * np.diff(nodes).max():
+        raise InputError(
+            f"coordinate {coordinate.name!r} repeats the value {nodes[np.diff(nodes).argmin()]:g}"
+        )
+    if (
+        period is not None
+        and len(nodes) > 1
+        and 0 < nodes[0] + period - nodes[-1] <= _WIDEST_SEAM * np.diff(nodes).max()
+    ):
         return np.append(nodes, nodes[0] + period), np.append(index, index[0])
     return nodes, index
 

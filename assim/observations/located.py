@@ -51,7 +51,9 @@ class Operator:
     def __getitem__(self, rows: slice) -> "Operator":
         starts = self.starts[rows.start : rows.stop + 1]
         entries = slice(starts[0], starts[-1])
-        return Operator(self.names, self.variable[rows], starts - starts[0], self.points[entries], self.weights[entries])
+        return Operator(
+            self.names, self.variable[rows], starts - starts[0], self.points[entries], self.weights[entries]
+        )
 
 
 @dataclass(frozen=True)
@@ -69,7 +71,12 @@ class Located:
     def __getitem__(self, rows: slice) -> "Located":
         labels = {name: values[rows] for name, values in self.labels.items()}
         return Located(
-            self.value[rows], self.error_std[rows], self.status[rows], self.operator[rows], self.points[:, rows], labels
+            self.value[rows],
+            self.error_std[rows],
+            self.status[rows],
+            self.operator[rows],
+            self.points[:, rows],
+            labels,
         )
 
     def with_labels(self, **labels: np.ndarray) -> "Located":
@@ -82,7 +89,9 @@ class _Positions:
     def __init__(self, table: pd.DataFrame, layout: Layout) -> None:
         self._table, self._place = table, row_namer(table)
         self._columns = {str(column).lower(): column for column in table.columns}
-        self._coordinates = [found for variable in layout.variables.values() for found in variable.coordinates]
+        self._coordinates = [
+            found for variable in layout.variables.values() for found in variable.coordinates
+        ]
         self.read: dict[str, np.ndarray] = {}
 
     def _column(self, column: str, coordinate: Coordinate) -> np.ndarray:
@@ -92,7 +101,9 @@ class _Positions:
             self.read[column] = numbers(self._table, column, self._place)
         return self.read[column]
 
-    def along(self, coordinate: Coordinate, rows: np.ndarray, needed: np.ndarray, variable: Variable) -> np.ndarray:
+    def along(
+        self, coordinate: Coordinate, rows: np.ndarray, needed: np.ndarray, variable: Variable
+    ) -> np.ndarray:
         names = [coordinate.name, coordinate.axis]
         names += [found.name for found in self._coordinates if found.axis == coordinate.axis]
         names += {"longitude": ["lon"], "latitude": ["lat"]}.get(coordinate.axis, [])
@@ -111,10 +122,16 @@ class _Positions:
             return self._place(rows[k])
 
         finite = np.isfinite(positions)
-        reject(needed & ~finite, place, lambda k: f"an observation of {variable.name!r} needs its {coordinate.name}")
+        reject(
+            needed & ~finite,
+            place,
+            lambda k: f"an observation of {variable.name!r} needs its {coordinate.name}",
+        )
         if coordinate.kind == "latitude":
             beyond = needed & (np.abs(positions) > 90.001)
-            reject(beyond, place, lambda k: f"latitude {positions[k]:g} is beyond ±90; are the columns swapped?")
+            reject(
+                beyond, place, lambda k: f"latitude {positions[k]:g} is beyond ±90; are the columns swapped?"
+            )
         return np.where(finite, positions, np.nan)
 
 
@@ -128,7 +145,9 @@ def _variable_codes(table: pd.DataFrame, layout: Layout) -> tuple[np.ndarray, tu
     return merged[codes], tuple(names)
 
 
-def locate(table: pd.DataFrame, layout: Layout, geometry: Geometry | None, order: np.ndarray | None = None) -> Located:
+def locate(
+    table: pd.DataFrame, layout: Layout, geometry: Geometry | None, order: np.ndarray | None = None
+) -> Located:
     """Place a standardised table on the state, taking its rows in `order`."""
     count = len(table)
     order = np.arange(count) if order is None else order
@@ -151,7 +170,11 @@ def locate(table: pd.DataFrame, layout: Layout, geometry: Geometry | None, order
         entries.append((rows, stencil.points[kept], stencil.weights[kept]))
         if geometry:
             placing = geometry.coordinates_of(variable)
-            by_axis = {found.axis: at for found, at in zip(variable.coordinates, along, strict=True) if found in placing}
+            by_axis = {
+                found.axis: at
+                for found, at in zip(variable.coordinates, along, strict=True)
+                if found in placing
+            }
             points[:, rows] = geometry.points(by_axis, len(rows))
 
     starts = np.cumsum(lengths)

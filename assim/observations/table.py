@@ -28,7 +28,9 @@ def require_column(table: pd.DataFrame, name: str, why: str = "") -> None:
         hint = suggest(name, others)
         ending = f"rename {hint.removeprefix('did you mean ')[:-1]}?" if hint.endswith("?") else None
         found = ", ".join(map(str, table.columns))
-        raise InputError(f"{source_of(table)}: no column {name!r}{why}; {ending or f'the columns are {found}'}")
+        raise InputError(
+            f"{source_of(table)}: no column {name!r}{why}; {ending or f'the columns are {found}'}"
+        )
 
 
 def numbers(table: pd.DataFrame, column: str, place: Place) -> np.ndarray:
@@ -56,7 +58,9 @@ def _error_std(table: pd.DataFrame, present: np.ndarray, place: Place) -> np.nda
     require_column(table, column, " (or 'error_variance')")
     errors = numbers(table, column, place)
     usable = (errors > 0) & np.isfinite(errors)
-    reject(present & ~usable, place, lambda row: f"{column} is {errors[row]:g}, and must be positive and finite")
+    reject(
+        present & ~usable, place, lambda row: f"{column} is {errors[row]:g}, and must be positive and finite"
+    )
     errors = np.where(usable, errors, np.nan)
     return np.sqrt(errors) if column == "error_variance" else errors
 
@@ -73,7 +77,9 @@ def _times(column: pd.Series, place: Place) -> np.ndarray:
         first = str(distinct[0])
         if pd.notna(pd.to_numeric(first, errors="coerce")):
             return numbers(column.to_frame("time"), "time", place)
-        unread = pd.isna(pd.to_datetime(np.asarray(distinct, object), utc=True, format="ISO8601", errors="coerce"))
+        unread = pd.isna(
+            pd.to_datetime(np.asarray(distinct, object), utc=True, format="ISO8601", errors="coerce")
+        )
         row = int((codes == unread.argmax()).argmax())
         raise InputError(
             f"{place(row)}: time {column.iloc[row]!r} is neither a number nor a date such as 2020-01-31T06:00"
@@ -88,12 +94,16 @@ def standardise(frame: pd.DataFrame, place: Place | None = None) -> pd.DataFrame
     names = [str(column).strip() for column in table.columns]
     table.columns = pd.Index([name.lower() if name.lower() in _STANDARD else name for name in names])
     if table.columns.has_duplicates:
-        raise InputError(f"{source_of(table)}: column {table.columns[table.columns.duplicated()][0]!r} appears twice")
+        raise InputError(
+            f"{source_of(table)}: column {table.columns[table.columns.duplicated()][0]!r} appears twice"
+        )
     place = place or row_namer(table)
     for pair in _SYNONYMS:
         both = [name for name in table.columns if name.lower() in pair]
         if len(both) > 1 and not table[both[0]].equals(table[both[1]]):
-            raise InputError(f"{source_of(table)}: columns {both[0]!r} and {both[1]!r} mean the same but differ")
+            raise InputError(
+                f"{source_of(table)}: columns {both[0]!r} and {both[1]!r} mean the same but differ"
+            )
 
     require_column(table, "variable")
     require_column(table, "value")

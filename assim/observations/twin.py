@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False)
 class Twin:
-    """Pass this to `run` in place of observations: it simulates a truth and observes it at every analysis time.
+    """Pass this to `run` in place of observations: it simulates a truth and observes it each cycle.
 
     error_std: of the noise added to each observation; one number, or one for each variable.
     variables: those to observe; by default all, or those that `error_std` names.
@@ -60,10 +60,14 @@ def _grid_points(twin: Twin, variable: Variable, rng: np.random.Generator) -> pd
     flat = np.flatnonzero(wanted & ~variable.masked)
     if twin.count is not None:
         if twin.count > len(flat):
-            raise InputError(f"the twin's count is {twin.count}, but {variable.name!r} has {len(flat)} unmasked points")
+            raise InputError(
+                f"the twin's count is {twin.count}, but {variable.name!r} has {len(flat)} unmasked points"
+            )
         flat = np.sort(rng.choice(flat, twin.count, replace=False))
     index = dict(zip(variable.dims, np.unravel_index(flat, variable.shape or 1), strict=False))
-    positions = {found.name: found.values[tuple(index[dim] for dim in found.dims)] for found in variable.coordinates}
+    positions = {
+        found.name: found.values[tuple(index[dim] for dim in found.dims)] for found in variable.coordinates
+    }
     return pd.DataFrame({"variable": [variable.name] * len(flat), **positions})
 
 
@@ -74,7 +78,9 @@ def _network(twin: Twin, layout: Layout, seed: int) -> pd.DataFrame:
     elif twin.network is not None:
         network = twin.network
     else:
-        names = twin.variables or (twin.error_std if isinstance(twin.error_std, Mapping) else layout.variables)
+        names = twin.variables or (
+            twin.error_std if isinstance(twin.error_std, Mapping) else layout.variables
+        )
         rng, parts = generator(seed, Purpose.NETWORK), []
         for name in [names] if isinstance(names, str) else names:
             check_choice("twin variable", name, layout.variables)
@@ -86,12 +92,16 @@ def _network(twin: Twin, layout: Layout, seed: int) -> pd.DataFrame:
     elif twin.error_std is not None:
         network["error_std"] = twin.error_std
     if "time" in network:
-        raise InputError("a twin observes its network at every analysis time; remove the network's time column")
+        raise InputError(
+            "a twin observes its network at every analysis time; remove the network's time column"
+        )
     return standardise(network, place)
 
 
 class TwinWindows:
-    def __init__(self, twin: Twin, layout: Layout, geometry: Geometry | None, clock: Clock, seed: int) -> None:
+    def __init__(
+        self, twin: Twin, layout: Layout, geometry: Geometry | None, clock: Clock, seed: int
+    ) -> None:
         self._times, self.time_attrs = clock.encode(clock.edges[1:])
         self._seed = seed
         self.sample = locate(_network(twin, layout, seed), layout, geometry)

@@ -1,7 +1,7 @@
 """The small interface behind which every back end hides."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Self, TypeVar
 
@@ -14,6 +14,8 @@ T = TypeVar("T")
 # Given a tile and its block (members, levels, columns), change the block in place. Returns whether
 # it did, and something small.
 TileJob = Callable[[Tile, np.ndarray], tuple[bool, T]]
+
+Mail = Mapping[int, Sequence[np.ndarray]]  # by the rank that it goes to, or came from
 
 
 @dataclass
@@ -43,6 +45,14 @@ class Backend(ABC):
         """function(worker, *arguments) on every worker; the results by rank."""
 
     @abstractmethod
+    def exchange(self, send: Callable[..., Mail], receive: Callable[..., T], *arguments: Any) -> list[T]:
+        """Move arrays point to point: send(worker, *arguments) on every worker, then
+        receive(worker, mail, *arguments) on every worker; the results by rank.
+
+        Threads share the arrays, so `receive` must not change one that was sent.
+        """
+
+    @abstractmethod
     def map(self, jobs: Iterable[Callable[[], T]]) -> Iterator[T]:
         """Run jobs that need nothing resident, a few ahead of the reader; the results in order."""
 
@@ -61,7 +71,7 @@ class Backend(ABC):
 
 
 def run_on_pieces(tile: Tile, job: TileJob[T], pieces: Sequence[Sequence[np.ndarray]]) -> tuple[bool, T]:
-    """Run a job on pieces[batch][part], the tile's share of each batch of members, and write back into them."""
+    """Run a job on pieces[batch][part], the tile's share of each batch of members, and write them back."""
     edges = np.cumsum([0, *(len(batch[0]) for batch in pieces)])
     block = tile.allocate(edges[-1])
     pairs = [

@@ -8,7 +8,7 @@ from functools import partial
 from itertools import chain, islice
 from typing import Any
 
-from assim.parallel.interface import Backend, T, TileJob, Worker, run_on_pieces
+from assim.parallel.interface import Backend, Mail, T, TileJob, Worker, run_on_pieces
 from assim.state.tiles import Tile
 
 _WORTH_A_THREAD = 4e-4  # seconds; waking the pool costs more than it saves on less work
@@ -25,12 +25,24 @@ class LocalBackend(Backend):
         jobs = [partial(function, worker, *arguments) for worker in self._workers]
         return list(self._run(function, jobs)) if thread_safe else [job() for job in jobs]
 
+    def exchange(self, send: Callable[..., Mail], receive: Callable[..., T], *arguments: Any) -> list[T]:
+        sent = self.call(send, *arguments)
+        mail = [
+            {source: own[rank] for source, own in enumerate(sent) if rank in own}
+            for rank in range(self.workers)
+        ]
+        jobs = [partial(receive, worker, mail[worker.rank], *arguments) for worker in self._workers]
+        return list(self._run(receive, jobs))
+
     def map(self, jobs: Iterable[Callable[[], T]]) -> Iterator[T]:
         return self._threaded(iter(jobs)) if self.workers > 1 else (job() for job in jobs)
 
     def by_tile(self, jobs: Iterable[tuple[Tile, TileJob[T]]]) -> Iterator[T]:
         def run(tile: Tile, job: TileJob[T]) -> T:
-            pieces = [[part.of(worker.resident.fields[part.name]) for part in tile.parts] for worker in self._workers]
+            pieces = [
+                [part.of(worker.resident.fields[part.name]) for part in tile.parts]
+                for worker in self._workers
+            ]
             return run_on_pieces(tile, job, pieces)[1]
 
         return self._run("tiles", (partial(run, *job) for job in jobs))

@@ -47,19 +47,27 @@ class Clock:
         if len(times) == 0:
             raise InputError("there are no analysis times: give times, or observations later than start")
         if start is None and _kind(times) != "numbers":
-            raise InputError(f"the times are dates from {times[0]}, so start must be given: the initial state's date")
+            raise InputError(
+                f"the times are dates from {times[0]}, so start must be given: the initial state's date"
+            )
         first = as_times(0 if start is None else start, "start")
         if len(first) != 1:
             raise InputError(f"start must be a single time, not {start!r}")
         if _kind(first) != _kind(times):
-            raise InputError(f"start is one of the {_kind(first)} ({start!r}), but the times are {_kind(times)}")
+            raise InputError(
+                f"start is one of the {_kind(first)} ({start!r}), but the times are {_kind(times)}"
+            )
         self.edges = np.concatenate([first, times])
-        if (absent := pd.isna(self.edges) | (np.isinf(self.edges) if times.dtype.kind == "f" else False)).any():
+        if (
+            absent := pd.isna(self.edges) | (np.isinf(self.edges) if times.dtype.kind == "f" else False)
+        ).any():
             raise InputError(f"start and times must be finite, but hold {self.edges[absent][0]}")
         self._offsets = self._offsets_of(self.edges)
         if (backward := np.diff(self._offsets) <= 0).any():
             k = int(backward.argmax())
-            raise InputError(f"times must increase from start, but {self.edges[k + 1]} follows {self.edges[k]}")
+            raise InputError(
+                f"times must increase from start, but {self.edges[k + 1]} follows {self.edges[k]}"
+            )
 
     @classmethod
     def at_observations(cls, start: Any, observed: np.ndarray) -> "Clock":
@@ -79,7 +87,11 @@ class Clock:
 
     def describe(self, cycle: int) -> str:
         end = self.window(cycle)[1]
-        text = f"{end:.10g}" if isinstance(end, float) else str(pd.Timestamp(end) if self.edges.dtype.kind == "M" else end)
+        text = (
+            f"{end:.10g}"
+            if isinstance(end, float)
+            else str(pd.Timestamp(end) if self.edges.dtype.kind == "M" else end)
+        )
         return f"cycle {cycle + 1} (time {text})"
 
     def cycles_of(self, times: np.ndarray) -> np.ndarray:
@@ -101,7 +113,9 @@ class Clock:
         if len(times) == 0:
             return np.zeros(0, np.int64)
         if _kind(times) != _kind(self.edges):
-            raise InputError(f"the observation times are {_kind(times)}, but the run's are {_kind(self.edges)}")
+            raise InputError(
+                f"the observation times are {_kind(times)}, but the run's are {_kind(self.edges)}"
+            )
         if times.dtype.kind == "O":
             codes, distinct = pd.factorize(times)
             microsecond = datetime.timedelta(microseconds=1)

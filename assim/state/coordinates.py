@@ -72,7 +72,9 @@ def _read(name: str, variable: xr.Variable) -> Coordinate:
     if not np.isfinite(values).all():
         raise InputError(f"coordinate {name!r} holds NaN or infinity")
     if kind == "latitude" and np.abs(values).max() > 90.001:
-        raise InputError(f"latitude {name!r} runs to {np.abs(values).max():g}; it must be in degrees, within ±90")
+        raise InputError(
+            f"latitude {name!r} runs to {np.abs(values).max():g}; it must be in degrees, within ±90"
+        )
     precision = np.finfo(raw.dtype if raw.dtype.kind == "f" else np.float64).eps
     return Coordinate(
         name=name,
@@ -89,16 +91,22 @@ def _read(name: str, variable: xr.Variable) -> Coordinate:
 def _for_dimension(state: xr.Dataset, dim: str) -> Coordinate:
     """The dimension's own coordinate, else its only other one, else its index."""
     numeric = [
-        str(name) for name, found in state.coords.items() if found.dims == (dim,) and found.dtype.kind in "iufM"
+        str(name)
+        for name, found in state.coords.items()
+        if found.dims == (dim,) and found.dtype.kind in "iufM"
     ]
     if dim in numeric or len(numeric) == 1:
         name = dim if dim in numeric else numeric[0]
         return _read(name, state.variables[name])
     index = np.arange(state.sizes[dim], dtype=np.float64)
-    return Coordinate(dim, (dim,), index, *_by_name(dim), period=None, units=None, tolerance=0.0, numbered=True)
+    return Coordinate(
+        dim, (dim,), index, *_by_name(dim), period=None, units=None, tolerance=0.0, numbered=True
+    )
 
 
-def _pair_staggered(coordinates: dict[str, Coordinate], variable_dims: list[tuple[str, ...]]) -> dict[str, str]:
+def _pair_staggered(
+    coordinates: dict[str, Coordinate], variable_dims: list[tuple[str, ...]]
+) -> dict[str, str]:
     """Axes for dimensions with unfamiliar names: `east_face` goes with `east`, and a lone stranger with
     the one dimension of the fullest variable that it replaces."""
     unknown = [
@@ -132,4 +140,6 @@ def find_coordinates(state: xr.Dataset, names: list[str]) -> dict[str, tuple[Coo
     coordinates = {dim: _for_dimension(state, dim) for dim in dict.fromkeys(sum(variable_dims, ()))}
     for dim, axis in _pair_staggered(coordinates, variable_dims).items():
         coordinates[dim] = Coordinate(**{**vars(coordinates[dim]), "axis": axis})
-    return {name: tuple(coordinates[dim] for dim in dims) for name, dims in zip(names, variable_dims, strict=True)}
+    return {
+        name: tuple(coordinates[dim] for dim in dims) for name, dims in zip(names, variable_dims, strict=True)
+    }

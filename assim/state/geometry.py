@@ -23,7 +23,9 @@ def parse_length(length: float | str, name: str = "radius") -> tuple[float, str 
     """Split "2000 km" into a number and a unit."""
     number: object = length
     unit = None
-    if isinstance(length, str) and (parts := re.fullmatch(r"\s*(\d+\.?\d*(?:e[-+]?\d+)?|\.\d+)\s*(\D*?)\s*", length, re.I)):
+    if isinstance(length, str) and (
+        parts := re.fullmatch(r"\s*(\d+\.?\d*(?:e[-+]?\d+)?|\.\d+)\s*(\D*?)\s*", length, re.I)
+    ):
         number, unit = float(parts[1]), parts[2] or None
     if not is_finite_number(number) or float(number) <= 0:  # type: ignore[arg-type]
         raise InputError(f"{name} must be a positive number, or text such as '2000 km', not {length!r}")
@@ -32,7 +34,9 @@ def parse_length(length: float | str, name: str = "radius") -> tuple[float, str 
 
 def horizontal_axes(layout: Layout) -> dict[str, list[Coordinate]]:
     """The axes to measure distance along, with their coordinates. All other dimensions are levels."""
-    coordinates = {found.name: found for variable in layout.variables.values() for found in variable.coordinates}
+    coordinates = {
+        found.name: found for variable in layout.variables.values() for found in variable.coordinates
+    }
     axes: dict[str, list[Coordinate]] = {}
     for kinds in (("longitude", "latitude"), ("cartesian",), ("unknown",), ("vertical",)):
         for found in coordinates.values():
@@ -103,9 +107,13 @@ class Geometry:
     def _angle(radius: float | str) -> float:
         number, unit = parse_length(radius)
         if unit is None:
-            raise InputError(f"on latitude and longitude the radius needs a unit: write '{number:g} km', for one")
+            raise InputError(
+                f"on latitude and longitude the radius needs a unit: write '{number:g} km', for one"
+            )
         if unit.lower() not in _ON_SPHERE:
-            raise InputError(f"unknown unit {unit!r} in radius {radius!r}; {suggest(unit, ['km', 'm', 'degrees'])}")
+            raise InputError(
+                f"unknown unit {unit!r} in radius {radius!r}; {suggest(unit, ['km', 'm', 'degrees'])}"
+            )
         return number * _ON_SPHERE[unit.lower()] / EARTH_RADIUS
 
     def _length(self, radius: float | str) -> float:

@@ -45,7 +45,9 @@ class Variable:
 def assimilated_names(state: xr.Dataset) -> list[str]:
     """The floating-point data variables, less the cell bounds of coordinates."""
     bounds = {found.attrs.get("bounds", found.encoding.get("bounds")) for found in state.variables.values()}
-    return [str(name) for name, found in state.data_vars.items() if found.dtype.kind == "f" and name not in bounds]
+    return [
+        str(name) for name, found in state.data_vars.items() if found.dtype.kind == "f" and name not in bounds
+    ]
 
 
 class Layout:
@@ -78,4 +80,6 @@ class Layout:
         }
 
     def allocate(self, members: int) -> Fields:
-        return {name: np.empty((members, *found.shape), found.dtype) for name, found in self.variables.items()}
+        return {
+            name: np.empty((members, *found.shape), found.dtype) for name, found in self.variables.items()
+        }

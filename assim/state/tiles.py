@@ -59,8 +59,12 @@ class Tile:
         for axis, dims, found in self.coordinates:
             ordered = found.transpose([dims.index(dim) for dim in self.sizes if dim in dims])
             values[axis] = np.empty(shape)
-            values[axis][...] = ordered.reshape([size if dim in dims else 1 for dim, size in self.sizes.items()])
-        return self.geometry.points({axis: found.reshape(-1) for axis, found in values.items()}, math.prod(shape))
+            values[axis][...] = ordered.reshape(
+                [size if dim in dims else 1 for dim, size in self.sizes.items()]
+            )
+        return self.geometry.points(
+            {axis: found.reshape(-1) for axis, found in values.items()}, math.prod(shape)
+        )
 
     @cached_property
     def bounds(self) -> np.ndarray:
@@ -74,7 +78,7 @@ def even_slices(length: int, count: int) -> list[slice]:
 def _boxes(sizes: Mapping[str, int], columns: int) -> Iterator[dict[str, slice]]:
     """Boxes of about `columns` points, longest along the last dimension, where memory is contiguous."""
     cuts, remaining = [], math.prod(sizes.values())
-    for size in reversed(sizes.values()):
+    for size in reversed(list(sizes.values())):
         remaining //= size
         edge = min(size, columns, max(_LONGEST_EDGE, columns // remaining))
         cuts.append(even_slices(size, -(-size // edge)))
@@ -88,8 +92,15 @@ def _parts(variables: list[Variable], box: Mapping[str, slice]) -> Iterator[Part
     for variable in variables:
         level_axes = [axis for axis, dim in enumerate(variable.dims) if dim not in box]
         levels = math.prod(variable.shape[axis] for axis in level_axes)
-        own_box = tuple(box.get(dim, slice(0, size)) for dim, size in zip(variable.dims, variable.shape, strict=True))
-        yield Part(variable.name, own_box, (*level_axes, *map(variable.dims.index, box)), slice(first, first + levels))
+        own_box = tuple(
+            box.get(dim, slice(0, size)) for dim, size in zip(variable.dims, variable.shape, strict=True)
+        )
+        yield Part(
+            variable.name,
+            own_box,
+            (*level_axes, *map(variable.dims.index, box)),
+            slice(first, first + levels),
+        )
         first += levels
 
 
@@ -97,7 +108,11 @@ def make_tiles(layout: Layout, members: int, geometry: Geometry | None) -> list[
     """The tiles depend on the state and the ensemble size alone, never on the workers."""
     grids: dict[frozenset[str], list[Variable]] = {}
     for variable in layout.variables.values():
-        dims = [dim for found in geometry.coordinates_of(variable) for dim in found.dims] if geometry else variable.dims
+        dims = (
+            [dim for found in geometry.coordinates_of(variable) for dim in found.dims]
+            if geometry
+            else variable.dims
+        )
         grids.setdefault(frozenset(dims), []).append(variable)
 
     tiles = []
@@ -108,7 +123,8 @@ def make_tiles(layout: Layout, members: int, geometry: Geometry | None) -> list[
         placing: tuple[Coordinate, ...] = geometry.coordinates_of(first) if geometry else ()
         for box in _boxes(sizes, max(_FEWEST_COLUMNS, _BLOCK_VALUES // (members * levels))):
             coordinates = tuple(
-                (found.axis, found.dims, found.values[tuple(box[dim] for dim in found.dims)]) for found in placing
+                (found.axis, found.dims, found.values[tuple(box[dim] for dim in found.dims)])
+                for found in placing
             )
             box_sizes = {dim: cut.stop - cut.start for dim, cut in box.items()}
             tiles.append(Tile(tuple(_parts(variables, box)), box_sizes, coordinates, geometry))

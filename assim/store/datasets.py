@@ -30,15 +30,25 @@ def open_ensemble(paths: Sequence[Path], member_dim: str) -> xr.Dataset:
     if len(parts) == 1:
         return first
     for path, part in zip(paths, parts, strict=True):
-        sizes = [{dim: size for dim, size in found.sizes.items() if dim != member_dim} for found in (part, first)]
+        sizes = [
+            {dim: size for dim, size in found.sizes.items() if dim != member_dim} for found in (part, first)
+        ]
         if sizes[0] != sizes[1] or part.variables.keys() != first.variables.keys():
-            raise InputError(f"{path} has other variables or sizes than {paths[0]}: {sizes[0]} against {sizes[1]}")
+            raise InputError(
+                f"{path} has other variables or sizes than {paths[0]}: {sizes[0]} against {sizes[1]}"
+            )
         for name, coordinate in first.coords.items():
-            if coordinate.ndim and member_dim not in coordinate.dims and not coordinate.variable.equals(part[name].variable):
+            if (
+                coordinate.ndim
+                and member_dim not in coordinate.dims
+                and not coordinate.variable.equals(part[name].variable)
+            ):
                 raise InputError(f"{path} has other values of coordinate {name!r} than {paths[0]}")
     stacked = member_dim in first.dims
     varying = [name for name, found in first.data_vars.items() if member_dim in found.dims or not stacked]
-    return xr.concat(parts, member_dim, data_vars=varying, coords="minimal", compat="override", join="override")
+    return xr.concat(
+        parts, member_dim, data_vars=varying, coords="minimal", compat="override", join="override"
+    )
 
 
 def write_ensemble(ensemble: xr.Dataset, observations: xr.Dataset, target: Target) -> None:
@@ -47,7 +57,9 @@ def write_ensemble(ensemble: xr.Dataset, observations: xr.Dataset, target: Targe
     for name, variable in ensemble.variables.items():
         # A packed integer's range was chosen for the prior, and the analysis may leave it.
         packed = variable.dtype.kind == "f" and variable.encoding.get("dtype", variable.dtype).kind != "f"
-        kept = {"units", "calendar", "coordinates", "bounds", "grid_mapping"} | (set() if packed else {"_FillValue"})
+        kept = {"units", "calendar", "coordinates", "bounds", "grid_mapping"} | (
+            set() if packed else {"_FillValue"}
+        )
         variable.encoding = {key: value for key, value in variable.encoding.items() if key in kept}
         if name in ensemble.data_vars and variable.ndim and variable.dtype.kind in "iuf":
             variable.encoding |= {"compressors": [ZARR_COMPRESSOR]} if target.is_zarr else NETCDF_COMPRESSION

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from assim.store.schema import ROOT, Rows, growing
+from assim.store.schema import ROOT, Placed, Rows, growing
 from assim.store.target import Target, remove
 from assim.store.writers import NetCDFWriter, Writer, ZarrWriter
 
@@ -29,11 +29,15 @@ class Output:
     def __init__(self, groups: dict[str, xr.Dataset], attrs: dict[str, Any]) -> None:
         self._groups, self._attrs = groups, attrs
         self._waiting: dict[tuple[str, str], list[np.ndarray]] = defaultdict(list)
+        self._placed: list[tuple[tuple[str, str], Placed]] = []
 
     def append(self, done: int, rows: Rows) -> None:
         """`done` counts the cycles that are complete with these rows."""
         for key, values in rows.items():
-            self._waiting[key].append(values)
+            if isinstance(values, Placed):
+                self._placed.append((key, values))
+            else:
+                self._waiting[key].append(values)
         self._attrs["cycles_done"] = done
 
     def abandon(self) -> None:
@@ -44,7 +48,13 @@ class Output:
         for group, empty in self._groups.items():
             variables = dict(empty.variables)
             for name, found in growing(empty).items():
-                values = np.concatenate([found.values, *self._waiting.pop((group, name), [])], dtype=found.dtype)
+                values = np.concatenate(
+                    [found.values, *self._waiting.pop((group, name), [])], dtype=found.dtype
+                )
+                if found.dims[0] == "time" and not len(values):
+                    values = np.full((self._attrs["cycles_done"], *found.shape[1:]), np.nan, found.dtype)
+                    for first, rows in (placed for key, placed in self._placed if key == (group, name)):
+                        values[first : first + len(rows)] = rows
                 variables[name] = xr.Variable(found.dims, values, found.attrs)
             groups[group] = xr.decode_cf(xr.Dataset(variables).set_coords(list(empty.coords)))
         groups[ROOT].attrs = self._attrs
@@ -67,7 +77,10 @@ class FileOutput(Output):
 
     def append(self, done: int, rows: Rows) -> None:
         super().append(done, rows)
-        self._waiting_bytes += sum(values.nbytes + _ROW_OVERHEAD for values in rows.values())
+        self._waiting_bytes += sum(
+            (values.values if isinstance(values, Placed) else values).nbytes + _ROW_OVERHEAD
+            for values in rows.values()
+        )
         if self._waiting_bytes >= _MOST_WAITING_BYTES or time.monotonic() >= self._due:
             self._flush()
 
@@ -79,6 +92,13 @@ class FileOutput(Output):
                 self._writer.write(*key, self._written[key], rows)
                 self._written[key] += len(rows)
         if waiting:
+            for group, empty in self._groups.items():
+                for name, found in growing(empty).items():
+                    if found.dims[0] == "time" and (group, name) not in waiting:
+                        self._writer.extend(group, name, self._attrs["cycles_done"])
+            placed, self._placed = self._placed, []
+            for key, (first, rows) in placed:
+                self._writer.write(*key, first, rows)
             self._writer.commit(self._attrs)
         self._due = time.monotonic() + _LONGEST_WAIT
 

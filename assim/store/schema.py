@@ -2,8 +2,8 @@
 
 import json
 import math
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -15,7 +15,16 @@ from assim.state.layout import Layout
 FORMAT = 1
 ROOT = "/"
 GROWING_DIMS = ("time", "observation", "member_time")
-_RESERVED = {*GROWING_DIMS, "member", "forecast", "smoothed", "truth", "members", "observations", "diagnostics"}
+_RESERVED = {
+    *GROWING_DIMS,
+    "member",
+    "forecast",
+    "smoothed",
+    "truth",
+    "members",
+    "observations",
+    "diagnostics",
+}
 _CHUNK_BYTES = 1 << 21
 _MOST_ROWS = {"time": 1024, "observation": 16384, "member_time": 1024}
 # These describe a source file's packing, or point at variables that a result does not hold.
@@ -23,7 +32,15 @@ _STALE_ATTRS = {"_FillValue", "missing_value", "scale_factor", "add_offset", "ac
 _STALE_ATTRS |= {"valid_min", "valid_max", "coordinates", "bounds", "grid_mapping", "cell_measures"}
 _STALE_ATTRS |= {"ancillary_variables", "formula_terms", "cell_methods"}
 
-Rows = dict[tuple[str, str], np.ndarray]  # by (group, name), the next rows of each array
+
+class Placed(NamedTuple):
+    """Rows for earlier times, as a smoother has. Rows over time that nothing has filled yet are NaN."""
+
+    first: int
+    values: np.ndarray
+
+
+Rows = dict[tuple[str, str], Any]  # by (group, name), each array's next rows, or `Placed` ones
 
 
 def portable_attrs(attrs: Mapping[Any, Any]) -> dict[str, Any]:
@@ -32,7 +49,9 @@ def portable_attrs(attrs: Mapping[Any, Any]) -> dict[str, Any]:
     def portable(value: Any) -> Any:
         plain = value.tolist() if isinstance(value, np.ndarray | np.generic) else value
         parts = plain if isinstance(plain, list | tuple) and len(plain) > 1 else [plain]
-        if isinstance(plain, str) or all(type(part) in (int, float) and math.isfinite(part) for part in parts):
+        if isinstance(plain, str) or all(
+            type(part) in (int, float) and math.isfinite(part) for part in parts
+        ):
             return list(plain) if isinstance(plain, tuple) else plain
         return json.dumps(plain, default=str)
 
@@ -50,32 +69,51 @@ def spread_attrs(attrs: Mapping[str, Any]) -> dict[str, Any]:
     return spread
 
 
+def check_names(names: Iterable[str], variables: Iterable[str]) -> None:
+    taken = _RESERVED | {f"{name}_{ending}" for name in variables for ending in ("spread", "quantile")}
+    for name in names:
+        if name in taken or "/" in name:
+            raise InputError(
+                f"the output cannot hold a variable or dimension named {name!r}; rename it in the model"
+            )
+
+
 def field_group(
     layout: Layout, role: str, spread: Callable[[Mapping[str, Any]], dict] | None = None, members: int = 0
 ) -> xr.Dataset:
     """The state's variables over time, each with its spread if `spread` gives the attributes for one."""
-    taken = _RESERVED | {f"{name}_spread" for name in layout.variables}
-    for name in (*layout.variables, *layout.coords, *(dim for found in layout.variables.values() for dim in found.dims)):
-        if name in taken or "/" in name:
-            raise InputError(f"the output cannot hold a variable or dimension named {name!r}; rename it in the model")
+    all_dims = [dim for found in layout.variables.values() for dim in found.dims]
+    check_names([*layout.variables, *layout.coords, *all_dims], layout.variables)
     leading = {"member_time": 0, "member": members} if members else {"time": 0}
     arrays = {}
     for name, variable in layout.variables.items():
         attrs = portable_attrs(variable.attrs)
         attrs["long_name"] = f"{role} of {attrs.get('long_name', name)}"
-        dims, empty = (*leading, *variable.dims), np.empty((*leading.values(), *variable.shape), variable.dtype)
+        dims, empty = (
+            (*leading, *variable.dims),
+            np.empty((*leading.values(), *variable.shape), variable.dtype),
+        )
         arrays[name] = xr.Variable(dims, empty, attrs)
         if spread:
             arrays[name].attrs["ancillary_variables"] = f"{name}_spread"
             arrays[f"{name}_spread"] = xr.Variable(dims, empty, spread(attrs))
-    coords = {name: xr.Variable(found.dims, found.values, portable_attrs(found.attrs)) for name, found in layout.coords.items()}
+    coords = {
+        name: xr.Variable(found.dims, found.values, portable_attrs(found.attrs))
+        for name, found in layout.coords.items()
+    }
     if members:
-        coords["member"] = xr.Variable("member", np.arange(members), {"standard_name": "realization", "units": "1"})
+        coords["member"] = xr.Variable(
+            "member", np.arange(members), {"standard_name": "realization", "units": "1"}
+        )
     return xr.Dataset(arrays, coords)
 
 
 def growing(group: xr.Dataset) -> dict[str, xr.Variable]:
-    return {str(name): found for name, found in group.variables.items() if found.dims[:1] and found.dims[0] in GROWING_DIMS}
+    return {
+        str(name): found
+        for name, found in group.variables.items()
+        if found.dims[:1] and found.dims[0] in GROWING_DIMS
+    }
 
 
 def chunk_shape(variable: xr.Variable, cycles: int) -> tuple[int, ...]:

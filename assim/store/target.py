@@ -27,9 +27,17 @@ class Target:
         self.is_zarr = self.path.suffix.lower() == ".zarr"
         exists = os.path.lexists(self.path)
         if exists and not overwrite:
-            raise InputError(f"output {self.path} exists; choose another path, or use --overwrite (overwrite=True)")
-        if self.path.is_dir() and any(self.path.iterdir()) and not any((self.path / m).exists() for m in _ZARR_MARKERS):
-            raise InputError(f"output {self.path} is a folder that is not a Zarr store, so it is not overwritten")
+            raise InputError(
+                f"output {self.path} exists; choose another path, or use --overwrite (overwrite=True)"
+            )
+        if (
+            self.path.is_dir()
+            and any(self.path.iterdir())
+            and not any((self.path / m).exists() for m in _ZARR_MARKERS)
+        ):
+            raise InputError(
+                f"output {self.path} is a folder that is not a Zarr store, so it is not overwritten"
+            )
         self.working = self.beside("partial") if exists or aside else self.path
 
     def beside(self, ending: str) -> Path:

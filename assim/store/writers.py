@@ -21,6 +21,10 @@ class Writer(ABC):
     def write(self, group: str, name: str, first: int, rows: np.ndarray) -> None: ...
 
     @abstractmethod
+    def extend(self, group: str, name: str, length: int) -> None:
+        """Give an array this many rows; new ones are NaN."""
+
+    @abstractmethod
     def commit(self, attrs: dict[str, Any]) -> None:
         """Show readers what has been written, with these attributes on the root."""
 
@@ -29,7 +33,7 @@ class Writer(ABC):
 
 
 class ZarrWriter(Writer):
-    """Format 2, which the most tools read. Readers go by the consolidated metadata, which changes in one step."""
+    """Format 2, which the most tools read. Readers go by the consolidated metadata, swapped whole."""
 
     def __init__(self, path: Path, groups: dict[str, xr.Dataset], cycles: int) -> None:
         self._store = zarr.storage.LocalStore(path)
@@ -39,7 +43,9 @@ class ZarrWriter(Writer):
             for name, variable in growing(dataset).items():
                 layout = {"chunks": chunk_shape(variable, cycles), "compressors": [ZARR_COMPRESSOR]}
                 encoding[name] = encoding.get(name, {}) | layout
-            dataset.to_zarr(self._store, group=group, mode="a", zarr_format=2, consolidated=False, encoding=encoding)
+            dataset.to_zarr(
+                self._store, group=group, mode="a", zarr_format=2, consolidated=False, encoding=encoding
+            )
             for name in growing(dataset):
                 array = zarr.open_array(self._store, path=f"{group}/{name}", zarr_format=2, mode="r+")
                 self._arrays[group, name] = array.with_config({"write_empty_chunks": True})
@@ -49,6 +55,10 @@ class ZarrWriter(Writer):
         if first + len(rows) > array.shape[0]:
             array.resize((first + len(rows), *array.shape[1:]))
         array[first : first + len(rows)] = rows
+
+    def extend(self, group: str, name: str, length: int) -> None:
+        array = self._arrays[group, name]
+        array.resize((length, *array.shape[1:]))
 
     def commit(self, attrs: dict[str, Any]) -> None:
         zarr.open_group(self._store, mode="r+", zarr_format=2, use_consolidated=False).attrs.update(attrs)
@@ -77,7 +87,11 @@ class NetCDFWriter(Writer):
 
     @staticmethod
     def _create(node: netCDF4.Dataset, name: str, variable: xr.Variable, cycles: int) -> netCDF4.Variable:
-        dims, chunks, attrs = tuple(map(str, variable.dims)), chunk_shape(variable, cycles), dict(variable.attrs)
+        dims, chunks, attrs = (
+            tuple(map(str, variable.dims)),
+            chunk_shape(variable, cycles),
+            dict(variable.attrs),
+        )
         dtype = variable.dtype
         if dtype.kind == "U":  # characters compress, and variable-length strings do not
             length = node.createDimension(f"{name}_length", dtype.itemsize or 4)
@@ -85,7 +99,14 @@ class NetCDFWriter(Writer):
             attrs["_Encoding"] = "utf-8"
         fill = np.nan if dtype.kind == "f" and dims != (name,) else None
         created = node.createVariable(
-            name, dtype, dims, chunksizes=chunks, fill_value=fill, compression="zlib", complevel=1, shuffle=True
+            name,
+            dtype,
+            dims,
+            chunksizes=chunks,
+            fill_value=fill,
+            compression="zlib",
+            complevel=1,
+            shuffle=True,
         )
         created.setncatts(attrs)
         created.set_auto_maskandscale(False)
@@ -98,6 +119,9 @@ class NetCDFWriter(Writer):
         if rows.dtype.kind == "U":
             rows = np.strings.encode(rows, "utf-8").astype(f"S{variable.shape[-1]}")[:, None].view("S1")
         variable[first : first + len(rows)] = rows
+
+    def extend(self, group: str, name: str, length: int) -> None:
+        """The group's time coordinate has already lengthened the dimension."""
 
     def commit(self, attrs: dict[str, Any]) -> None:
         self._file.setncatts(attrs)

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Protocol
 import numpy as np
 
 from assim.errors import InputError
-from assim.kernels import etkf
+from assim.kernels.ensemble import etkf
 from assim.kernels.fields import first_fault, moments, whiten
 from assim.kernels.search import Index, spatial_order
 from assim.observations.located import Located, Operator, Status
@@ -75,7 +75,11 @@ class Innovations:
         if len(self.used) == 0:
             return 0.0
         misfit = self.transform.misfit * (self.whitened.shape[1] - 2)
-        volume = len(self.used) * np.log(2 * np.pi) + 2 * np.log(self.error_std).sum() + self.transform.log_determinant
+        volume = (
+            len(self.used) * np.log(2 * np.pi)
+            + 2 * np.log(self.error_std).sum()
+            + self.transform.log_determinant
+        )
         return float(-(volume + misfit) / 2)
 
 
@@ -112,8 +116,10 @@ class _AnalyseTile:
         moments(rows, summary[ANALYSIS_MEAN], summary[ANALYSIS_SPREAD])
         if first_fault(summary[2:], np.isnan(summary[FORECAST_MEAN])) >= 0:
             names = ", ".join(repr(part.name) for part in tile.parts)
-            raise InputError(f"the analysis of {names} overflowed{self.when}; the forecast holds values up to "
-                             f"{np.nanmax(np.abs(summary[:2])):.3g}")
+            raise InputError(
+                f"the analysis of {names} overflowed{self.when}; the forecast holds values up to "
+                f"{np.nanmax(np.abs(summary[:2])):.3g}"
+            )
         return True, summary
 
 
@@ -137,7 +143,9 @@ class Analyser:
             updates = self._method.updates(innovations)
             if self._method.rotate:
                 rotation = random_rotation(self._members, generator(self._seed, Purpose.ROTATION, cycle))
-        jobs = ((tile, _AnalyseTile(updates(tile) if updates else None, rotation, when)) for tile in self.tiles)
+        jobs = (
+            (tile, _AnalyseTile(updates(tile) if updates else None, rotation, when)) for tile in self.tiles
+        )
         summary = self._layout.allocate(4)
         for rows, tile in zip(ensemble.by_tile(jobs), self.tiles, strict=True):
             for part in tile.parts:

@@ -2,6 +2,7 @@
 
 from typing import TYPE_CHECKING
 
+import numpy as np
 import xarray as xr
 
 from assim.kernels import blas
@@ -11,6 +12,7 @@ from assim.methods.observed import Observed, kept_cycles
 from assim.methods.recorder import Recorder
 from assim.methods.resident import ResidentEnsemble, check_simulation
 from assim.store.schema import Rows
+from assim.store.snapshot import Snapshot
 
 if TYPE_CHECKING:
     from assim.methods.ensemble.base import EnsembleMethod
@@ -33,6 +35,17 @@ class EnsembleSteps(Steps):
     def start(self) -> None:
         self._ensemble.start()
 
+    def save(self, snapshot: Snapshot) -> None:
+        self._ensemble.save(snapshot)
+        self._observed.save(snapshot)
+
+    def restore(self, snapshot: Snapshot, done: int) -> None:
+        self._ensemble.restore(snapshot)
+        self._observed.restore(snapshot)
+
+    def observation_digests(self, done: int) -> np.ndarray:
+        return self._observed.digests(done)
+
     def groups(self) -> dict[str, xr.Dataset]:
         return self._recorder.groups()
 
@@ -47,5 +60,5 @@ class EnsembleSteps(Steps):
             with stopwatch("diagnostics"):
                 rows = self._recorder.rows(observations, outcome, outcome.innovations.log_likelihood())
                 if cycle in self._kept:
-                    rows |= self._recorder.member_rows(cycle, self._ensemble.gather())
+                    rows |= self._recorder.member_time(cycle) | self._ensemble.member_rows()
         return 1, rows

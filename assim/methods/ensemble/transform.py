@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from assim.kernels import etkf, letkf
+from assim.kernels.ensemble import etkf, letkf
 from assim.kernels.search import Index
 from assim.methods.ensemble.analysis import Innovations, TileUpdates, Update
 from assim.methods.ensemble.base import EnsembleMethod
@@ -25,7 +25,9 @@ class ETKF(EnsembleMethod):
             near = innovations.index.near_box(tile.bounds)
             if len(near) == 0:
                 return None
-            return partial(_update_locally, innovations.points.take(near, 1), innovations.whitened[near], inflation)
+            return partial(
+                _update_locally, innovations.points.take(near, 1), innovations.whitened[near], inflation
+            )
 
         return for_tile
 
@@ -43,7 +45,9 @@ def _update_globally(transform: etkf.Transform, inflation: float, tile: Tile, bl
     etkf.apply_transform(block.reshape(len(block), -1), transform, inflation)
 
 
-def _update_locally(points: np.ndarray, whitened: np.ndarray, inflation: float, tile: Tile, block: np.ndarray) -> None:
+def _update_locally(
+    points: np.ndarray, whitened: np.ndarray, inflation: float, tile: Tile, block: np.ndarray
+) -> None:
     assert tile.geometry is not None
     columns = (~np.isnan(block[0]).all(axis=0)).nonzero()[0]
     index = Index(points, tile.geometry.metric)

@@ -65,7 +65,9 @@ def dot(memory: np.ndarray, a: int, b: int, length: int) -> Lanes:
 def subtract_multiple(memory: np.ndarray, target: int, factor: Lanes, source: int, length: int) -> None:
     """target −= factor·source over `length` rounded up to a multiple of four."""
     for j in range(0, length, 4):
-        store4(memory, target + j, 1, fnma4(factor, load4(memory, source + j, 1), load4(memory, target + j, 1)))
+        store4(
+            memory, target + j, 1, fnma4(factor, load4(memory, source + j, 1), load4(memory, target + j, 1))
+        )
 
 
 @inline
@@ -100,11 +102,15 @@ def add_gram(
     for i in range(0, size, 4):
         for j in range(0, i + 1, 4):
             block = matrix + i * pitch + j
-            add_block_product(memory, block, pitch, panel + i * outer, panel + j * outer, outer, inner, length)
+            add_block_product(
+                memory, block, pitch, panel + i * outer, panel + j * outer, outer, inner, length
+            )
 
 
 @inline
-def _update_entries(memory: np.ndarray, slot: int, pitch: int, v: Quad, w: Quad, vj: Lanes, wj: Lanes) -> Quad:
+def _update_entries(
+    memory: np.ndarray, slot: int, pitch: int, v: Quad, w: Quad, vj: Lanes, wj: Lanes
+) -> Quad:
     entries = fnma4(vj, w, fnma4(wj, v, load4(memory, slot, pitch)))
     store4(memory, slot, pitch, entries)
     return entries
@@ -120,12 +126,16 @@ def _update_and_multiply(
         vi, wi, ui = load4(memory, v + i, 1), load4(memory, w + i, 1), load4(memory, u + i, 1)
         sums = zeros4()
         for j in range(i):
-            entries = _update_entries(memory, rows + j, pitch, vi, wi, load(memory, v + j), load(memory, w + j))
+            entries = _update_entries(
+                memory, rows + j, pitch, vi, wi, load(memory, v + j), load(memory, w + j)
+            )
             sums = fma4(load(memory, u + j), entries, sums)
             store(memory, product + j, dot4(entries, ui, load(memory, product + j)))
         for k in range(4):
             j = i + k
-            entries = _update_entries(memory, rows + j, pitch, vi, wi, load(memory, v + j), load(memory, w + j))
+            entries = _update_entries(
+                memory, rows + j, pitch, vi, wi, load(memory, v + j), load(memory, w + j)
+            )
             sums = fma4(load(memory, u + j), entries, sums)
         store4(memory, product + i, 1, sums)
 

@@ -1,12 +1,9 @@
-"""assim list"""
+"""List the models, methods and back ends, with their settings."""
 
 import inspect
 import textwrap
-from argparse import Namespace
+from argparse import ArgumentParser, Namespace
 from typing import Any
-
-from assim.cli.registry import methods, models
-from assim.parallel import BACKENDS
 
 
 def _entry(name: str, factory: Any) -> str:
@@ -15,10 +12,19 @@ def _entry(name: str, factory: Any) -> str:
         key if found.default is found.empty or found.default is None else f"{key}={found.default!r}"
         for key, found in inspect.signature(factory).parameters.items()
     )
-    return f"  {name}: {summary}\n" + textwrap.fill(keys, 100, initial_indent=" " * 6, subsequent_indent=" " * 6)
+    return f"  {name}: {summary}\n" + textwrap.fill(
+        keys, 100, initial_indent=" " * 6, subsequent_indent=" " * 6
+    )
+
+
+def configure(command: ArgumentParser) -> None:
+    """It takes no arguments."""
 
 
 def execute(arguments: Namespace) -> None:
+    from assim.cli.registry import methods, models
+    from assim.parallel import BACKENDS
+
     print("models")
     for name, load in sorted(models().items()):
         try:

@@ -25,7 +25,7 @@ def _rule(terms: int, limit: float) -> tuple[np.ndarray, np.ndarray]:
 def _tables() -> tuple[np.ndarray, np.ndarray]:
     shifts, weights = np.zeros((2, len(TERMS), TERMS[-1]))
     for row, (terms, limit) in enumerate(zip(TERMS, LIMITS, strict=True)):
-        shifts[row, :terms], weights[row, :terms] = _rule(terms, limit)
+        shifts[row, :terms], weights[row, :terms] = _rule(int(terms), limit)
     return shifts, weights
 
 

@@ -4,8 +4,9 @@ from functools import cache
 
 import numpy as np
 
-from assim.kernels import etkf, lanes
-from assim.kernels.letkf_lanes import make_plan, update_in_lanes
+from assim.kernels import lanes
+from assim.kernels.ensemble import etkf
+from assim.kernels.ensemble.letkf_lanes import make_plan, update_in_lanes
 from assim.kernels.search import Index, Neighbours
 
 # Past this size the lanes' matrices outgrow the cache and LAPACK's blocked routines win.
@@ -33,7 +34,12 @@ def _choose_routes(members: int, levels: int) -> tuple[int, bool]:
 
 
 def update_tile(
-    block: np.ndarray, columns: np.ndarray, points: np.ndarray, index: Index, whitened: np.ndarray, inflation: float
+    block: np.ndarray,
+    columns: np.ndarray,
+    points: np.ndarray,
+    index: Index,
+    whitened: np.ndarray,
+    inflation: float,
 ) -> None:
     """Update block[:, :, columns] in place; a column that no observation reaches keeps its bits.
 

@@ -16,9 +16,10 @@ from typing import NamedTuple
 import numpy as np
 from numba.np.unsafe.ndarray import to_fixed_tuple
 
-from assim.kernels import lane_algebra as algebra
+from assim.kernels.ensemble import lane_algebra as algebra
+from assim.kernels.ensemble.lane_algebra import clear, dot, round_up, subtract_multiple
+from assim.kernels.ensemble.quadrature import LIMITS, MOST_TERMS, SHIFTS, TERMS, WEIGHTS
 from assim.kernels.jit import kernel, routine
-from assim.kernels.lane_algebra import clear, dot, round_up, subtract_multiple
 from assim.kernels.lanes import (
     WIDTH,
     Lanes,
@@ -31,7 +32,6 @@ from assim.kernels.lanes import (
     store,
     where_greater,
 )
-from assim.kernels.quadrature import LIMITS, MOST_TERMS, SHIFTS, TERMS, WEIGHTS
 
 _PANEL_ROWS = 24  # observations added to A at a time, so that the operands stay in the L1 cache
 
@@ -155,7 +155,9 @@ def _increment(
         for k in range(size):
             subtract_multiple(memory, contracted, load(memory, solved + k), plan.panel + k * pitch, members)
     for member in range(members):
-        change = fma(inflation, load(memory, contracted + member), mean_shift - load(memory, anomalies + member))
+        change = fma(
+            inflation, load(memory, contracted + member), mean_shift - load(memory, anomalies + member)
+        )
         store(memory, result + member * result_step, change)
 
 
@@ -259,7 +261,9 @@ def update_in_lanes(
             for level in range(levels):
                 _read_anomalies(memory, anomalies, block, places, level)
                 step = np.intp(1)
-                _increment(memory, plan, size, terms, in_observation_space, inflation, anomalies, increments, step)
+                _increment(
+                    memory, plan, size, terms, in_observation_space, inflation, anomalies, increments, step
+                )
                 _add_increments(memory, increments, block, places, level, bound)
             continue
 
@@ -276,6 +280,8 @@ def update_in_lanes(
             clear(memory, increments, increments + 4 * pitch)
             for member in range(0, members, 4):
                 weights = plan.transform + member * pitch
-                algebra.add_block_product(memory, increments + member, pitch, anomalies, weights, pitch, 1, members)
+                algebra.add_block_product(
+                    memory, increments + member, pitch, anomalies, weights, pitch, 1, members
+                )
             for k in range(rows):
                 _add_increments(memory, increments + k * pitch, block, places, first + k, bound)

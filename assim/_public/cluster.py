@@ -1,0 +1,2 @@
+TOP: dict[str, list[str]] = {}
+MODELS: dict[str, list[str]] = {}

@@ -1,0 +1,11 @@
+TOP: dict[str, list[str]] = {
+    "api.analyse": ["analyse"],
+    "api.run": ["run"],
+    "api.likelihood": ["log_likelihood"],
+    "diagnostics.summary": ["summarise"],
+    "errors": ["AssimWarning", "InputError"],
+    "methods.ensemble.transform": ["ETKF", "LETKF"],
+    "models.simulation": ["Member", "Simulation"],
+    "observations.twin": ["Twin"],
+}
+MODELS: dict[str, list[str]] = {}

@@ -1,0 +1,2 @@
+TOP: dict[str, list[str]] = {"models.additive": ["AdditiveModel"]}
+MODELS: dict[str, list[str]] = {"models.linear": ["LocalLevel"]}

@@ -1,0 +1,25 @@
+"""The experiment file's [twin] table."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from assim.cli.tables import Table
+from assim.observations.twin import Twin
+
+
+class TwinTable(Table):
+    error_std: float | dict[str, float] | None = None
+    variables: list[str] | None = None
+    stride: int | None = None
+    count: int | None = None
+    network: str | None = None
+    truth: dict[str, Any] | None = None
+
+    def build(self, changed_model: Callable[[dict[str, Any]], Any], folder: Path) -> Twin:
+        twin = self.model_dump()
+        if self.network is not None:
+            twin["network"] = folder / self.network
+        if self.truth is not None:
+            twin["truth"] = changed_model(self.truth)
+        return Twin(**twin)

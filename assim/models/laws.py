@@ -1,0 +1,305 @@
+"""Noise laws. Each takes a standard deviation or a scale, never a variance."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from assim.errors import InputError, check_between, check_positive
+
+_LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
+
+
+class Law(ABC):
+    """The distribution of one scalar noise. Arrays go in and come out elementwise."""
+
+    @abstractmethod
+    def sample(self, size: Any, rng: np.random.Generator) -> np.ndarray: ...
+
+    @abstractmethod
+    def log_density(self, x: Any) -> np.ndarray: ...
+
+    @abstractmethod
+    def cdf(self, x: Any) -> np.ndarray: ...
+
+    @abstractmethod
+    def survival(self, x: Any) -> np.ndarray:
+        """1 − cdf, accurate in the upper tail."""
+
+    @abstractmethod
+    def moments(self) -> tuple[float, float]:
+        """Mean and variance: NaN or infinity where there is none."""
+
+    def log_likelihood(self, y: Any, signal: Any) -> np.ndarray:
+        """As observation noise: y is the signal plus the noise."""
+        return self.log_density(y - signal)
+
+    def observe(self, signal: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        return signal + self.sample(signal.shape, rng)
+
+
+@dataclass(frozen=True)
+class Normal(Law):
+    """The Gaussian law."""
+
+    mean: float = 0.0
+    std: float = 1.0
+
+    def __post_init__(self) -> None:
+        check_between("mean", self.mean)
+        check_positive("std", self.std)
+
+    def sample(self, size: Any, rng: np.random.Generator) -> np.ndarray:
+        return self.mean + self.std * rng.standard_normal(size)
+
+    def log_density(self, x: Any) -> np.ndarray:
+        return -0.5 * np.square((x - self.mean) / self.std) - (math.log(self.std) + _LOG_ROOT_TWO_PI)
+
+    def cdf(self, x: Any) -> np.ndarray:
+        return special.ndtr((x - self.mean) / self.std)
+
+    def survival(self, x: Any) -> np.ndarray:
+        return special.ndtr((self.mean - x) / self.std)
+
+    def moments(self) -> tuple[float, float]:
+        return self.mean, self.std**2
+
+
+@dataclass(frozen=True)
+class _Symmetric(Law):
+    location: float = 0.0
+    scale: float = 1.0
+
+    def __post_init__(self) -> None:
+        check_between("location", self.location)
+        check_positive("scale", self.scale)
+
+    @abstractmethod
+    def _standard_cdf(self, z: Any) -> np.ndarray: ...
+
+    def cdf(self, x: Any) -> np.ndarray:
+        return self._standard_cdf((x - self.location) / self.scale)
+
+    def survival(self, x: Any) -> np.ndarray:
+        return self._standard_cdf((self.location - x) / self.scale)
+
+
+@dataclass(frozen=True)
+class Laplace(_Symmetric):
+    """The density exp(−|x − location| / scale) / (2 scale)."""
+
+    def sample(self, size: Any, rng: np.random.Generator) -> np.ndarray:
+        return rng.laplace(self.location, self.scale, size)
+
+    def log_density(self, x: Any) -> np.ndarray:
+        return -np.abs(x - self.location) / self.scale - math.log(2 * self.scale)
+
+    def _standard_cdf(self, z: Any) -> np.ndarray:
+        tail = np.exp(-np.abs(z)) / 2
+        return np.where(z < 0, tail, 1 - tail)
+
+    def moments(self) -> tuple[float, float]:
+        return self.location, 2 * self.scale**2
+
+
+@dataclass(frozen=True)
+class Cauchy(_Symmetric):
+    """The density scale / (π ((x − location)² + scale²))."""
+
+    def sample(self, size: Any, rng: np.random.Generator) -> np.ndarray:
+        return self.location + self.scale * np.tan(np.pi * (rng.random(size) - 0.5))
+
+    def log_density(self, x: Any) -> np.ndarray:
+        return -np.log1p(np.square((x - self.location) / self.scale)) - math.log(math.pi * self.scale)
+
+    def _standard_cdf(self, z: Any) -> np.ndarray:
+        return np.arctan2(1.0, -z) / np.pi
+
+    def moments(self) -> tuple[float, float]:
+        return math.nan, math.inf
+
+
+@dataclass(frozen=True)
+class StudentT(_Symmetric):
+    """location + scale · t, where t has Student's law with `degrees` of freedom."""
+
+    degrees: float = 4.0
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_positive("degrees", self.degrees)
+
+    def sample(self, size: Any, rng: np.random.Generator) -> np.ndarray:
+        return self.location + self.scale * rng.standard_t(self.degrees, size)
+
+    def log_density(self, x: Any) -> np.ndarray:
+        width = self.scale * math.sqrt(self.degrees)
+        constant = math.log(width) + special.betaln(self.degrees / 2, 0.5)
+        return -(self.degrees + 1) / 2 * np.log1p(np.square((x - self.location) / width)) - constant
+
+    def _standard_cdf(self, z: Any) -> np.ndarray:
+        return special.stdtr(self.degrees, z)
+
+    def moments(self) -> tuple[float, float]:
+        variance = self.scale**2 * self.degrees / (self.degrees - 2) if self.degrees > 2 else math.inf
+        return self.location if self.degrees > 1 else math.nan, variance
+
+
+@dataclass(frozen=True)
+class PearsonVII(_Symmetric):
+    """The density ∝ ((x − location)² + scale²)^−shape, for shape > ½. Shape 1 is Cauchy's law."""
+
+    shape: float = 1.0
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_between("shape", self.shape)
+        if self.shape <= 0.5:
+            raise InputError(
+                f"shape must be above 0.5, or the density has no finite mass; not {self.shape!r}"
+            )
+
+    def as_student(self) -> StudentT:
+        degrees = 2 * self.shape - 1
+        return StudentT(self.location, self.scale / math.sqrt(degrees), degrees)
+
+    def sample(self, size: Any, rng: np.random.Generator) -> np.ndarray:
+        return self.as_student().sample(size, rng)
+
+    def log_density(self, x: Any) -> np.ndarray:
+        return self.as_student().log_density(x)
+
+    def _standard_cdf(self, z: Any) -> np.ndarray:
+        degrees = 2 * self.shape - 1
+        return special.stdtr(degrees, z * math.sqrt(degrees))
+
+    def moments(self) -> tuple[float, float]:
+        return self.as_student().moments()
+
+
+@dataclass(frozen=True)
+class GaussianMixture(Law):
+    """Σ weight · Normal(mean, std). The weights sum to one."""
+
+    weights: Sequence[float]
+    means: Sequence[float]
+    stds: Sequence[float]
+
+    def __post_init__(self) -> None:
+        if not np.ndim(self.weights) == 1 or not np.shape(self.weights) == np.shape(self.means) == np.shape(
+            self.stds
+        ):
+            raise InputError("a mixture's weights, means and stds must be lists of one length")
+        for name, check in (("weights", check_positive), ("means", check_between), ("stds", check_positive)):
+            for value in getattr(self, name):
+                check(f"each of a mixture's {name}", value)
+            object.__setattr__(self, name, tuple(map(float, getattr(self, name))))
+        if abs(sum(self.weights) - 1) > 1e-9:
+            raise InputError(f"a mixture's weights must sum to 1, not {sum(self.weights):.10g}")
+
+    def components(self) -> list[tuple[float, Normal]]:
+        return [
+            (weight, Normal(*rest)) for weight, *rest in zip(self.weights, self.means, self.stds, strict=True)
+        ]
+
+    def sample(self, size: Any, rng: np.random.Generator) -> np.ndarray:
+        chosen = np.searchsorted(np.cumsum(self.weights)[:-1], rng.random(size), side="right")
+        return np.take(self.means, chosen) + np.take(self.stds, chosen) * rng.standard_normal(size)
+
+    def log_density(self, x: Any) -> np.ndarray:
+        return np.logaddexp.reduce(
+            [math.log(weight) + law.log_density(x) for weight, law in self.components()]
+        )
+
+    def cdf(self, x: Any) -> np.ndarray:
+        return np.sum([weight * law.cdf(x) for weight, law in self.components()], axis=0)
+
+    def survival(self, x: Any) -> np.ndarray:
+        return np.sum([weight * law.survival(x) for weight, law in self.components()], axis=0)
+
+    def moments(self) -> tuple[float, float]:
+        mean = sum(weight * law.mean for weight, law in self.components())
+        return mean, sum(weight * (law.std**2 + (law.mean - mean) ** 2) for weight, law in self.components())
+
+
+@dataclass(frozen=True)
+class LogChiSquare(Law):
+    """location + log(χ² / degrees): the log of the mean square of 1 or 2 standard normals."""
+
+    degrees: int = 1
+    location: float = 0.0
+
+    def __post_init__(self) -> None:
+        if isinstance(self.degrees, bool) or self.degrees not in (1, 2):
+            raise InputError(f"degrees must be 1 or 2, not {self.degrees!r}")
+        check_between("location", self.location)
+
+    def _half_chi_square(self, x: Any) -> np.ndarray:
+        with np.errstate(over="ignore"):  # infinity is the right limit
+            return self.degrees / 2 * np.exp(x - self.location)
+
+    def sample(self, size: Any, rng: np.random.Generator) -> np.ndarray:
+        square = np.square(rng.standard_normal(size)) if self.degrees == 1 else rng.standard_exponential(size)
+        return self.location + np.log(square)
+
+    def log_density(self, x: Any) -> np.ndarray:
+        half = self.degrees / 2
+        return half * (x - self.location + math.log(half)) - self._half_chi_square(x) - math.lgamma(half)
+
+    def cdf(self, x: Any) -> np.ndarray:
+        return special.gammainc(self.degrees / 2, self._half_chi_square(x))
+
+    def survival(self, x: Any) -> np.ndarray:
+        return special.gammaincc(self.degrees / 2, self._half_chi_square(x))
+
+    def moments(self) -> tuple[float, float]:
+        half = self.degrees / 2
+        return self.location + float(special.digamma(half)) - math.log(half), float(
+            special.polygamma(1, half)
+        )
+
+
+@dataclass(frozen=True)
+class Poisson(Law):
+    """Counts with mean `rate`. As observation noise, the count's mean is rate × signal."""
+
+    rate: float = 1.0
+
+    def __post_init__(self) -> None:
+        check_positive("rate", self.rate)
+
+    def sample(self, size: Any, rng: np.random.Generator) -> np.ndarray:
+        return np.asarray(rng.poisson(self.rate, size), np.float64)
+
+    def log_density(self, x: Any) -> np.ndarray:
+        return self.log_likelihood(x, 1.0)
+
+    def log_likelihood(self, y: Any, signal: Any) -> np.ndarray:
+        mean = self.rate * np.maximum(signal, 0.0)
+        terms = special.xlogy(y, mean) - mean - special.gammaln(np.maximum(y, 0.0) + 1)
+        return np.where((y >= 0) & (y == np.floor(y)), terms, -np.inf)
+
+    def observe(self, signal: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        return np.asarray(rng.poisson(self.rate * np.maximum(signal, 0.0)), np.float64)
+
+    def cdf(self, x: Any) -> np.ndarray:
+        return np.where(x < 0, 0.0, special.pdtr(np.floor(np.maximum(x, 0.0)), self.rate))
+
+    def survival(self, x: Any) -> np.ndarray:
+        return np.where(x < 0, 1.0, special.pdtrc(np.floor(np.maximum(x, 0.0)), self.rate))
+
+    def moments(self) -> tuple[float, float]:
+        return self.rate, self.rate
+
+
+def as_laws(name: str, laws: Law | Sequence[Law]) -> tuple[Law, ...]:
+    found = tuple(laws) if isinstance(laws, Sequence) else (laws,)
+    if not found or not all(isinstance(law, Law) for law in found):
+        raise InputError(
+            f"{name} must be a noise law such as assim.Normal(0, 1), or a list of them, not {laws!r}"
+        )
+    return found
