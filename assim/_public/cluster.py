@@ -1,2 +1,2 @@
-TOP: dict[str, list[str]] = {}
+TOP: dict[str, list[str]] = {"models.failures": ["OnFailure"], "parallel.signals": ["Stopped"]}
 MODELS: dict[str, list[str]] = {}

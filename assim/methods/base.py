@@ -5,7 +5,7 @@ from abc import ABC, abstractmethod
 from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -14,8 +14,10 @@ import pandas as pd
 import xarray as xr
 
 from assim.errors import InputError
+from assim.models.failures import STOP, OnFailure
 from assim.parallel.interface import Backend
 from assim.state.clock import Clock
+from assim.store.incidents import Incident
 from assim.store.schema import Rows
 from assim.store.snapshot import Snapshot
 
@@ -43,6 +45,8 @@ class Setup:
     keep_members: Any
     backend: Backend
     workdir: Path
+    on_failure: OnFailure = STOP
+    failures: list[Incident] = field(default_factory=list)  # the loop moves these to the output
 
 
 class Steps(ABC):

@@ -15,6 +15,10 @@ from assim.streams import Purpose, generator
 TRUTH = -1  # the member index of a twin experiment's truth
 
 
+def workdir_name(index: int) -> str:
+    return "truth" if index == TRUTH else f"{index:04d}"
+
+
 class Member:
     """What a model may know of the member that it is working on.
 
@@ -36,8 +40,11 @@ class Member:
 
     @property
     def workdir(self) -> Path:
-        """This member's own folder, the same in every cycle. It is made on first use."""
-        path = self._folder / ("truth" if self.index == TRUTH else f"{self.index:04d}")
+        """This member's own folder, the same in every cycle. It is made on first use.
+
+        Its files are part of the member: they are checkpointed, and copied when the member is.
+        """
+        path = self._folder / workdir_name(self.index)
         path.mkdir(parents=True, exist_ok=True)
         return path
 

@@ -7,6 +7,7 @@ from typing import Any, Self, TypeVar
 
 import numpy as np
 
+from assim.parallel import signals
 from assim.state.tiles import Tile
 
 T = TypeVar("T")
@@ -59,6 +60,10 @@ class Backend(ABC):
     @abstractmethod
     def by_tile(self, jobs: Iterable[tuple[Tile, TileJob[T]]]) -> Iterator[T]:
         """Transpose the members in `resident.fields` to each tile, run its job, and transpose back."""
+
+    def stop_requested(self) -> bool:
+        """Whether SIGUSR1 or SIGTERM has reached this process, or a worker."""
+        return signals.received() is not None
 
     @abstractmethod
     def close(self) -> None: ...

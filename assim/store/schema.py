@@ -14,7 +14,7 @@ from assim.state.layout import Layout
 
 FORMAT = 1
 ROOT = "/"
-GROWING_DIMS = ("time", "observation", "member_time")
+GROWING_DIMS = ("time", "observation", "member_time", "failure")
 _RESERVED = {
     *GROWING_DIMS,
     "member",
@@ -24,9 +24,10 @@ _RESERVED = {
     "members",
     "observations",
     "diagnostics",
+    "failures",
 }
 _CHUNK_BYTES = 1 << 21
-_MOST_ROWS = {"time": 1024, "observation": 16384, "member_time": 1024}
+_MOST_ROWS = {"time": 1024, "observation": 16384, "member_time": 1024, "failure": 64}
 # These describe a source file's packing, or point at variables that a result does not hold.
 _STALE_ATTRS = {"_FillValue", "missing_value", "scale_factor", "add_offset", "actual_range", "valid_range"}
 _STALE_ATTRS |= {"valid_min", "valid_max", "coordinates", "bounds", "grid_mapping", "cell_measures"}
@@ -125,5 +126,5 @@ def chunk_shape(variable: xr.Variable, cycles: int) -> tuple[int, ...]:
         axis = next((axis for axis, size in enumerate(shape[:-2]) if size > 1), int(np.argmax(shape)))
         shape[axis] = -(-shape[axis] // 2)
     rows = room // 8 // math.prod(shape)  # a part-filled chunk is rewritten as it grows, so keep those small
-    most = _MOST_ROWS[dim] if dim == "observation" else min(_MOST_ROWS[dim], cycles)
+    most = _MOST_ROWS[dim] if dim in ("observation", "failure") else min(_MOST_ROWS[dim], cycles)
     return (max(1, min(rows, most)), *shape)

@@ -1,11 +1,20 @@
-"""The arrays that a method saves in a checkpoint."""
+"""What a method saves in a checkpoint."""
 
-import os
+import shutil
+import zipfile
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from urllib.parse import quote
+from typing import Any
+from urllib.parse import quote, unquote
 
 import numpy as np
+
+from assim.errors import InputError
+from assim.store import plain
+from assim.store.durable import sync, sync_tree, synced_file
 
 
 @dataclass(frozen=True)
@@ -14,25 +23,79 @@ class Snapshot:
 
     folder: Path
 
-    def _folder_of(self, name: str) -> Path:
-        return self.folder / f"array-{quote(name, safe='')}"
+    def _path(self, kind: str, name: str) -> Path:
+        return self.folder / f"{kind}-{quote(name, safe='')}"
+
+    def names(self) -> list[str]:
+        """Of the arrays."""
+        return sorted(unquote(path.name.removeprefix("array-")) for path in self.folder.glob("array-*"))
 
     def put(self, name: str, rows: np.ndarray, first: int = 0) -> None:
         """Save rows `first` onward of an array of one dimension or more."""
-        self._folder_of(name).mkdir(parents=True, exist_ok=True)
-        with (self._folder_of(name) / f"{first}-{first + len(rows)}.npy").open("wb") as file:
-            np.save(file, rows, allow_pickle=False)
-            file.flush()
-            os.fsync(file.fileno())
+        if first and not len(rows):
+            return
+        if rows.dtype.hasobject:
+            raise plain.NotSavable(f"a checkpoint cannot hold {name!r}, an array of Python objects")
+        folder, rows = self._path("array", name), np.ascontiguousarray(rows)
+        folder.mkdir(parents=True, exist_ok=True)
+        with synced_file(folder / f"{first}-{first + len(rows)}-{_checksum(rows)}.npy") as file:
+            np.lib.format.write_array_header_2_0(file, np.lib.format.header_data_from_array_1_0(rows))
+            file.write(_bytes_of(rows))  # np.save would hide why a write failed
+        sync(folder)
 
     def get(self, name: str, rows: range | None = None) -> np.ndarray:
         """These rows, or all of them, however they were split when saved."""
-        pieces = []
-        for first, path in sorted(
-            (int(path.name.split("-")[0]), path) for path in self._folder_of(name).iterdir()
-        ):
-            piece = np.load(path, mmap_mode="r", allow_pickle=False)
-            pieces.append(
-                piece if rows is None else piece[max(rows.start - first, 0) : max(rows.stop - first, 0)]
-            )
-        return np.concatenate(pieces)
+        folder = self._path("array", name)
+        with reading(folder):
+            saved = sorted((*map(int, path.stem.split("-")), path) for path in folder.glob("*.npy"))
+            wanted = range(saved[0][0], saved[-1][1]) if rows is None else rows
+            sample = np.load(saved[0][-1], mmap_mode="r", allow_pickle=False)
+            result, filled = np.empty((len(wanted), *sample.shape[1:]), sample.dtype), 0
+            for first, stop, checksum, path in saved:
+                low, high = max(first, wanted.start), min(stop, wanted.stop)
+                if low < high:
+                    piece = np.load(path, mmap_mode="r", allow_pickle=False)
+                    if _checksum(piece) != checksum:
+                        raise ValueError("its checksum is wrong")
+                    result[low - wanted.start : high - wanted.start] = piece[low - first : high - first]
+                    filled += high - low
+            if filled != len(wanted):
+                raise ValueError("some of its rows are missing")
+        return result
+
+    def put_value(self, name: str, value: Any) -> None:
+        """Save any nest of lists, dicts, arrays, Datasets, numbers, text and dates."""
+        self.folder.mkdir(parents=True, exist_ok=True)
+        with synced_file(self._path("value", name)) as file:
+            plain.dump(value, file)
+
+    def get_value(self, name: str) -> Any:
+        with reading(self._path("value", name)):
+            return plain.load(self._path("value", name))
+
+    def put_files(self, name: str, source: Path) -> None:
+        """Save a folder, if it exists. Links stay links."""
+        if source.exists():
+            shutil.copytree(source, self._path("files", name), symlinks=True)
+            sync_tree(self._path("files", name))
+
+    def files(self, name: str) -> Path:
+        """The saved folder, which is absent if its source was."""
+        return self._path("files", name)
+
+
+@contextmanager
+def reading(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except (OSError, ValueError, LookupError, TypeError, EOFError, zipfile.BadZipFile) as error:
+        reason = str(error) if path.exists() else "it is missing"
+        raise InputError(f"checkpoint file {path} is damaged: {reason}") from None
+
+
+def _bytes_of(rows: np.ndarray) -> memoryview:
+    return rows.reshape(-1).view(np.uint8).data
+
+
+def _checksum(rows: np.ndarray) -> int:
+    return zlib.crc32(_bytes_of(rows))

@@ -1,0 +1,44 @@
+"""SIGUSR1 and SIGTERM ask a run to stop at its next checkpoint."""
+
+import atexit
+import signal
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+STOPPED = 75  # EX_TEMPFAIL
+_received: list[int] = []
+
+
+class Stopped(SystemExit):
+    """A signal stopped the run at a checkpoint. If nothing catches this, the process exits with code 75."""
+
+    def __init__(self, message: str) -> None:
+        super().__init__(message)
+        self.code = STOPPED
+
+
+def received() -> str | None:
+    return signal.Signals(_received[0]).name if _received else None
+
+
+def _note(number: int, frame: object) -> None:
+    _received.append(number)
+
+
+@contextmanager
+def noted() -> Iterator[None]:
+    """Inside this, the two signals only set `received`. Python handles them in the main thread alone."""
+    if threading.current_thread() is not threading.main_thread() or signal.getsignal(signal.SIGUSR1) is _note:
+        yield
+        return
+    before = {number: signal.signal(number, _note) for number in (signal.SIGUSR1, signal.SIGTERM)}
+    try:
+        yield
+    finally:
+        for number, handler in before.items():
+            signal.signal(number, signal.SIG_DFL if handler is None else handler)
+        if _received:  # a scheduler may signal twice, and the second must not spoil the exit code
+            for number in before:
+                atexit.register(signal.signal, number, signal.SIG_IGN)
+        _received.clear()
