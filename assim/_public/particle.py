@@ -1,4 +1,6 @@
 TOP: dict[str, list[str]] = {
+    "api.likelihood": ["log_likelihood"],
+    "methods.particle.filters": ["ParallelMCF", "ParticleFilter"],
     "models.state_space": ["StateSpaceModel"],
     "models.laws": [
         "Cauchy",
