@@ -1,8 +1,11 @@
 """Find the observations within the localisation radius of each column.
 
 Points are (3, n) arrays: Cartesian, with unused axes zero, or on the unit sphere. NaN on an axis means
-"everywhere along it". The index is a binary tree of bounding boxes over points in Morton order. A
-query returns points in that order, so sums over them do not depend on how the state is cut into tiles.
+"everywhere along it". A fourth row, if there is one, is the vertical position in units of the vertical
+radius; the taper is then the product of the horizontal and the vertical one.
+
+The index is a binary tree of bounding boxes over points in Morton order. A query returns points in that
+order, so sums over them do not depend on how the state is cut into tiles.
 """
 
 from collections.abc import Iterator
@@ -58,7 +61,7 @@ def _gaspari_cohn(z: float) -> float:
 @routine
 def _enclose(points: np.ndarray, first: int, stop: int, box: np.ndarray) -> None:
     """box = (lower, upper) corners of points[:, first:stop]; empty if there are none."""
-    for axis in range(3):
+    for axis in range(len(points)):
         lower, upper = np.inf, -np.inf
         for k in range(first, stop):
             value = points[axis, k]
@@ -73,7 +76,7 @@ def _build_tree(points: np.ndarray, boxes: np.ndarray) -> None:
     for leaf in range(leaves):
         _enclose(points, leaf * _LEAF, min(count, (leaf + 1) * _LEAF), boxes[leaves + leaf])
     for node in range(leaves - 1, 0, -1):
-        for axis in range(3):
+        for axis in range(len(points)):
             boxes[node, 0, axis] = min(boxes[2 * node, 0, axis], boxes[2 * node + 1, 0, axis])
             boxes[node, 1, axis] = max(boxes[2 * node, 1, axis], boxes[2 * node + 1, 1, axis])
 
@@ -90,11 +93,13 @@ def _near_box(
     points: np.ndarray, boxes: np.ndarray, metric: Metric, box: np.ndarray, found: np.ndarray
 ) -> int:
     leaves, limit = len(boxes) // 2, (_BOX_SLACK * _straight_reach(metric)) ** 2
-    count, node = 0, 1
+    count, node, layered = 0, 1, len(points) > 3
     while node:
         gap = 0.0
         for axis in range(3):
             gap += _squared_gap(box, axis, boxes[node, 0, axis], boxes[node, 1, axis], metric.periods[axis])
+        if layered and _squared_gap(box, 3, boxes[node, 0, 3], boxes[node, 1, 3], np.inf) > _BOX_SLACK:
+            gap = np.inf
         if gap <= limit and boxes[node, 0, 0] <= boxes[node, 1, 0]:
             if node < leaves:
                 node *= 2
@@ -103,6 +108,8 @@ def _near_box(
                 gap = 0.0
                 for axis in range(3):
                     gap += _squared_gap(box, axis, points[axis, k], points[axis, k], metric.periods[axis])
+                if layered and _squared_gap(box, 3, points[3, k], points[3, k], np.inf) > _BOX_SLACK:
+                    gap = np.inf
                 found[count] = k
                 count += gap <= limit
         while node & 1:
@@ -141,6 +148,10 @@ def _list_neighbours(
                 dx, dy = _separation(x, xs[k], period_x, 0.0), _separation(y, ys[k], period_y, 0.0)
                 dz = _separation(z, zs[k], period_z, 0.0)
                 squares[k] = dx * dx + dy * dy + dz * dz
+            if len(points) > 3:
+                for k in range(count):
+                    if abs(columns[3, column] - points[3, candidates[k]]) >= 1.0:
+                        squares[k] = np.inf
             for k in range(count):
                 indices[np.uintp(filled)], tapers[np.uintp(filled)] = candidates[k], squares[k]
                 filled += squares[k] < limit
@@ -152,6 +163,11 @@ def _list_neighbours(
     scale = 2 / metric.radius
     for k in range(filled):
         tapers[k] = np.sqrt(_gaspari_cohn(np.sqrt(tapers[k]) * scale))
+    if len(points) > 3:
+        for column in range(done):
+            for k in range(starts[column], starts[column + 1]):
+                rise = _separation(columns[3, first + column], points[3, indices[k]], np.inf, 0.0)
+                tapers[k] *= np.sqrt(_gaspari_cohn(2 * rise))
     return done
 
 
@@ -199,7 +215,7 @@ class Index:
     def __init__(self, points: np.ndarray, metric: Metric) -> None:
         self._points, self._metric, self._count = points, metric, points.shape[1]
         leaves = 1 << (max(self._count - 1, 0) // _LEAF).bit_length()
-        self._boxes = np.empty((2 * leaves, 2, 3))
+        self._boxes = np.empty((2 * leaves, 2, len(points)))
         _build_tree(points, self._boxes)
 
     def near_box(self, box: np.ndarray) -> np.ndarray:

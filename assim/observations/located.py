@@ -1,86 +1,69 @@
 """Observations placed on a state: their status, their operator and their points for localisation."""
 
 from dataclasses import dataclass, replace
-from enum import IntEnum
 
 import numpy as np
 import pandas as pd
 
 from assim.errors import InputError, suggest
-from assim.kernels.fields import interpolate
 from assim.observations.interpolation import avoid_mask, linear_stencil
+from assim.observations.operator import Operator
+from assim.observations.status import STATUS_NAMES, UNPLACED, Status
 from assim.observations.table import numbers, reject, require_column, row_namer, source_of
 from assim.state.coordinates import Coordinate
 from assim.state.geometry import Geometry
-from assim.state.layout import Fields, Layout, Variable
+from assim.state.layout import Layout, Variable
 
-
-class Status(IntEnum):
-    USED = 0
-    MISSING = 1
-    OUTSIDE_DOMAIN = 2
-    MASKED = 3
-    OUTSIDE_WINDOW = 4
-
-
-STATUS_NAMES = np.array([status.name.lower() for status in Status])
-
-
-@dataclass(frozen=True)
-class Operator:
-    """A sparse matrix with a row for each observation. A row with no entries gives NaN."""
-
-    names: tuple[str, ...]
-    variable: np.ndarray  # index into names
-    starts: np.ndarray
-    points: np.ndarray
-    weights: np.ndarray
-
-    def rows_of(self, name: str) -> np.ndarray:
-        return ((self.variable == self.names.index(name)) & (self.starts[1:] > self.starts[:-1])).nonzero()[0]
-
-    def __call__(self, fields: Fields) -> np.ndarray:
-        """Each member's equivalent of each observation: (members, observations)."""
-        members = len(next(iter(fields.values())))
-        result = np.full((members, len(self.variable)), np.nan)
-        for name in self.names if members else ():
-            values = fields[name].reshape(members, -1)
-            interpolate(values, self.rows_of(name), self.starts, self.points, self.weights, result)
-        return result
-
-    def __getitem__(self, rows: slice) -> "Operator":
-        starts = self.starts[rows.start : rows.stop + 1]
-        entries = slice(starts[0], starts[-1])
-        return Operator(
-            self.names, self.variable[rows], starts - starts[0], self.points[entries], self.weights[entries]
-        )
+__all__ = ["STATUS_NAMES", "UNPLACED", "Located", "Operator", "Status", "locate"]
 
 
 @dataclass(frozen=True)
 class Located:
-    value: np.ndarray
+    value: np.ndarray  # in the state's units
     error_std: np.ndarray
     status: np.ndarray
     operator: Operator
-    points: np.ndarray  # (3, observations) for `kernels.search`; (0, observations) without localisation
+    points: np.ndarray  # (3 or 4, observations) for `kernels.search`; (0, observations) without localisation
     labels: dict[str, np.ndarray]  # row, time and position, for the output
+    error_block: np.ndarray | None = None  # equal where errors are correlated; −1 for independent ones
+    error_correlation: np.ndarray | None = None  # between any two errors of a block
+    background_check: np.ndarray | None = None  # the largest departure, in its standard deviations
 
     def __len__(self) -> int:
         return len(self.value)
 
     def __getitem__(self, rows: slice) -> "Located":
-        labels = {name: values[rows] for name, values in self.labels.items()}
+        return self._subset(rows, self.operator[rows], self.points[:, rows])
+
+    def take(self, rows: np.ndarray) -> "Located":
+        """Any rows, in any order: by their indices, or by a boolean mask."""
+        rows = np.asarray(rows)
+        rows = rows.nonzero()[0] if rows.dtype == bool else rows.astype(np.intp, copy=False)
+        return self._subset(rows, self.operator.take(rows), self.points.take(rows, 1))
+
+    def _subset(self, rows: slice | np.ndarray, operator: Operator, points: np.ndarray) -> "Located":
+        optional = self.error_block, self.error_correlation, self.background_check
         return Located(
             self.value[rows],
             self.error_std[rows],
             self.status[rows],
-            self.operator[rows],
-            self.points[:, rows],
-            labels,
+            operator,
+            points,
+            {name: values[rows] for name, values in self.labels.items()},
+            *(None if values is None else values[rows] for values in optional),
         )
 
     def with_labels(self, **labels: np.ndarray) -> "Located":
         return replace(self, labels=self.labels | labels)
+
+    def screen(self, mean: np.ndarray, spread: np.ndarray) -> "Located":
+        """The background check: reject where |value − mean| > threshold × √(spread² + error_std²)."""
+        if self.background_check is None:
+            return self
+        far = np.abs(self.value - mean) > self.background_check * np.hypot(spread, self.error_std)
+        status = self.status.copy()
+        status[far & (status == Status.USED)] = Status.BACKGROUND
+        return replace(self, status=status)
 
 
 class _Positions:
@@ -156,7 +139,7 @@ def locate(
     codes = codes[order]
     positions = _Positions(table, layout)
     status = np.where(np.isnan(value), Status.MISSING, Status.USED).astype(np.int8)
-    points = np.empty((3 if geometry else 0, count))
+    points = np.empty((3 + geometry.layered if geometry else 0, count))
     lengths, entries = np.zeros(count + 1, np.intp), []
     for code, name in enumerate(names):
         variable, rows = layout.variables[name], (codes == code).nonzero()[0]
@@ -170,11 +153,11 @@ def locate(
         entries.append((rows, stencil.points[kept], stencil.weights[kept]))
         if geometry:
             placing = geometry.coordinates_of(variable)
-            by_axis = {
-                found.axis: at
+            by_axis = dict(
+                geometry.measure(found, at)
                 for found, at in zip(variable.coordinates, along, strict=True)
                 if found in placing
-            }
+            )
             points[:, rows] = geometry.points(by_axis, len(rows))
 
     starts = np.cumsum(lengths)

@@ -1,107 +1,254 @@
-"""Work out what each coordinate of a state measures."""
+"""Work out which coordinates place each variable of a state."""
 
-import re
-from dataclasses import dataclass
-from typing import Literal
+from dataclasses import dataclass, replace
 
 import numpy as np
 import xarray as xr
 
 from assim.errors import InputError, is_finite_number
+from assim.state.conventions import Kind, Meaning, by_name, classify, overrides, with_coordinates
+from assim.state.packing import find_packing
 
-Kind = Literal["longitude", "latitude", "cartesian", "vertical", "time", "unknown"]
+__all__ = ["HORIZONTAL", "Coordinate", "coordinate_variables", "find_coordinates", "with_coordinates"]
 
-_VERTICAL_WORDS = ("depth", "height", "altitude", "pressure", "plev", "level", "lev", "layer", "sigma", "z")
-_WORDS: dict[str, tuple[Kind, str]] = {
-    "lon": ("longitude", "longitude"),
-    "longitude": ("longitude", "longitude"),
-    "lat": ("latitude", "latitude"),
-    "latitude": ("latitude", "latitude"),
-    "x": ("cartesian", "x"),
-    "y": ("cartesian", "y"),
-    **{word: ("vertical", word) for word in _VERTICAL_WORDS},
-}
-_STAGGER_LETTERS = "tuvwcfghqpr"  # xt, yu, depthw
+HORIZONTAL = ("longitude", "latitude", "cartesian")
+_HUGE = 1e19  # an undeclared fill value, such as 1e20
 
 
 @dataclass(frozen=True, eq=False)
 class Coordinate:
     name: str
     dims: tuple[str, ...]
-    values: np.ndarray  # float64; nanoseconds if the coordinate holds dates
+    values: np.ndarray  # float64, NaN for a fill value; nanoseconds if the coordinate holds dates
     kind: Kind
     axis: str  # shared by the staggered versions of a coordinate
+    quantity: str | None  # of a vertical one, if known: depth, height or pressure
     period: float | None
     units: str | None
     tolerance: float  # how far its stored values may be from what was meant
+    along: tuple[str, ...]  # the dimensions that it places points along: for depth(k, y, x), just k
     numbered: bool = False  # stands in for a dimension that has no coordinate
 
 
-def _by_name(name: str) -> tuple[Kind, str]:
-    words = re.split(r"[_\W]+", name.lower())
-    stems = [word[:-1] for word in words[:1] if word[-1:] in _STAGGER_LETTERS]
-    return next((_WORDS[word] for word in words + stems if word in _WORDS), ("unknown", name))
+Placing = tuple[tuple[Coordinate, ...], tuple[Coordinate, ...]]  # a variable's coordinates and alternatives
 
 
-def _classify(name: str, variable: xr.Variable) -> tuple[Kind, str]:
-    attrs = {key: str(value).lower() for key, value in variable.attrs.items()}
-    units = attrs.get("units", "")
-    if variable.dtype.kind == "M":
-        return "time", "time"
-    if attrs.get("standard_name") == "longitude" or re.fullmatch(r"degrees?_?e(ast)?", units):
-        return "longitude", "longitude"
-    if attrs.get("standard_name") == "latitude" or re.fullmatch(r"degrees?_?n(orth)?", units):
-        return "latitude", "latitude"
-    kind, axis = _by_name(name)
-    if attrs.get("axis") == "z" or "positive" in attrs:
-        return "vertical", axis
-    if attrs.get("axis") == "t" or name.lower() == "time":
-        return "time", "time"
-    if attrs.get("axis") in ("x", "y") and kind not in ("longitude", "latitude"):
-        return "cartesian", attrs["axis"]
-    return kind, axis
+def _listed(variable: xr.Variable) -> list[str]:
+    return str(variable.attrs.get("coordinates") or variable.encoding.get("coordinates") or "").split()
 
 
-def _read(name: str, variable: xr.Variable) -> Coordinate:
-    kind, axis = _classify(name, variable)
-    raw = variable.values
-    values = (raw.astype("M8[ns]").astype(np.int64) if raw.dtype.kind == "M" else raw).astype(np.float64)
+def coordinate_variables(state: xr.Dataset) -> set[str]:
+    """Data variables that are coordinates: named as such, or two-dimensional longitudes and latitudes."""
+    named = {*overrides(state), *(name for found in state.variables.values() for name in _listed(found))}
+    return {
+        str(name)
+        for name, found in state.data_vars.items()
+        if name in named
+        or (sum(size > 1 for size in found.shape) >= 2 and _is_angle(str(name), found.variable))
+    }
+
+
+def _is_angle(name: str, variable: xr.Variable) -> bool:
+    plain = name.lower() in ("lon", "lat", "longitude", "latitude", "nav_lon", "nav_lat")
+    return classify(name if plain else "", variable).kind in ("longitude", "latitude")
+
+
+def _read(name: str, variable: xr.Variable, meaning: Meaning) -> Coordinate:
+    kind, raw, dims = meaning.kind, variable.values, tuple(map(str, variable.dims))
+    if raw.dtype.kind == "M":
+        values = raw.astype("M8[ns]").astype(np.int64).astype(np.float64)
+    else:
+        packing = find_packing(name, raw, variable.attrs)
+        values = (raw if packing is None else packing.decode(raw)).astype(np.float64)
+        values[np.abs(values) >= _HUGE] = np.nan
+    units = str(variable.attrs["units"]).strip() or None if "units" in variable.attrs else None
+    if kind in ("longitude", "latitude") and str(units).lower() in ("rad", "radian", "radians"):
+        values, units = np.degrees(values), "degrees"
     period = variable.attrs.get("period", 360.0 if kind == "longitude" else None)
     if period is not None and not (is_finite_number(period) and period > 0):
         raise InputError(f"the period of coordinate {name!r} must be a positive number, not {period!r}")
-    if not np.isfinite(values).all():
-        raise InputError(f"coordinate {name!r} holds NaN or infinity")
-    if kind == "latitude" and np.abs(values).max() > 90.001:
+    known = values[~np.isnan(values)]
+    if known.size == 0 or (dims == (name,) and known.size < values.size):
+        raise InputError(f"coordinate {name!r} holds NaN, infinity or a fill value")
+    largest = np.abs(known).max()
+    if kind == "latitude" and largest > 90.001:
         raise InputError(
-            f"latitude {name!r} runs to {np.abs(values).max():g}; it must be in degrees, within ±90"
+            f"latitude {name!r} runs to {largest:g}; it must be in degrees within ±90, or a declared _FillValue"
         )
     precision = np.finfo(raw.dtype if raw.dtype.kind == "f" else np.float64).eps
+    tolerance = float(4 * precision * largest + 1e-6 * np.ptp(known) / max(values.shape))
     return Coordinate(
-        name=name,
-        dims=tuple(map(str, variable.dims)),
-        values=values,
-        kind=kind,
-        axis=axis,
-        period=None if period is None else float(period),
-        units=variable.attrs.get("units"),
-        tolerance=float(4 * precision * np.abs(values).max() + 1e-6 * np.ptp(values) / values.size),
+        name, dims, values, *meaning, None if period is None else float(period), units, tolerance, along=dims
     )
 
 
-def _for_dimension(state: xr.Dataset, dim: str) -> Coordinate:
-    """The dimension's own coordinate, else its only other one, else its index."""
-    numeric = [
-        str(name)
-        for name, found in state.coords.items()
-        if found.dims == (dim,) and found.dtype.kind in "iufM"
+def _true_angles(x: Coordinate, y: Coordinate, mapping: dict) -> list[Coordinate]:
+    """The longitudes and latitudes of a grid with a rotated pole (CF appendix F)."""
+    pole_longitude, pole_latitude = (float(mapping[f"grid_north_pole_{angle}"]) for angle in HORIZONTAL[:2])
+    turned = np.radians(x.values - float(mapping.get("north_pole_grid_longitude", 0.0)))
+    raised, tilt = np.radians(y.values)[:, None], np.radians(pole_latitude)
+    ahead, east, up = np.cos(raised) * np.cos(turned), np.cos(raised) * np.sin(turned), np.sin(raised)
+    outward, north = ahead * np.sin(tilt) - up * np.cos(tilt), ahead * np.cos(tilt) + up * np.sin(tilt)
+    angles = {
+        "longitude": (np.degrees(np.arctan2(east, outward)) + pole_longitude) % 360 - 180,
+        "latitude": np.degrees(np.arctan2(north, np.hypot(east, outward))),
+    }
+    return [
+        _read(name, xr.Variable(y.dims + x.dims, values), by_name(name)) for name, values in angles.items()
     ]
-    if dim in numeric or len(numeric) == 1:
-        name = dim if dim in numeric else numeric[0]
-        return _read(name, state.variables[name])
-    index = np.arange(state.sizes[dim], dtype=np.float64)
-    return Coordinate(
-        dim, (dim,), index, *_by_name(dim), period=None, units=None, tolerance=0.0, numbered=True
-    )
+
+
+def _without_blanks(one: Coordinate, other: Coordinate) -> list[Coordinate]:
+    """A point lacks both of its coordinates or neither. NEMO writes 0 or −1 for both where it drops land."""
+    if other.dims != one.dims:
+        order = [other.dims.index(dim) for dim in one.dims]
+        other = replace(other, dims=one.dims, along=one.dims, values=other.values.transpose(order))
+    blank = np.isnan(one.values) | np.isnan(other.values)
+    for mark in (0.0, -1.0):
+        marked = (one.values == mark) & (other.values == mark)
+        if one.kind == "longitude" and marked.sum() > 2:
+            blank |= marked
+    return [replace(found, values=np.where(blank, np.nan, found.values)) for found in (one, other)]
+
+
+class _Finder:
+    def __init__(self, state: xr.Dataset, names: list[str]) -> None:
+        self._state, self._roles = state, overrides(state)
+        still = {str(name) for name, found in state.data_vars.items() if _is_angle(str(name), found.variable)}
+        usable = {*map(str, state.coords), *coordinate_variables(state), *(still - {*names})}
+        self._meanings = {
+            str(name): classify(str(name), found, self._roles.get(str(name)))
+            for name, found in state.variables.items()
+            if name in usable and found.ndim and found.dtype.kind in "iufM"
+        }
+        self._read: dict[str, Coordinate] = {}
+        self._meshes: dict[tuple[str, ...], list[Coordinate]] = {}
+        variable_dims = [tuple(map(str, state.variables[name].dims)) for name in names]
+        self._axes = {dim: self._for_dimension(dim) for dim in dict.fromkeys(sum(variable_dims, ()))}
+        for dim, axis in _pair_staggered(self._axes, variable_dims).items():
+            self._axes[dim] = replace(self._axes[dim], axis=axis)
+
+    def _get(self, name: str) -> Coordinate:
+        if name not in self._read:
+            variable = self._state.variables[name]
+            if variable.ndim > 1 and max(variable.shape) > 1:  # such as WRF's XLAT(Time, y, x), with one time
+                spare = [dim for dim, size in variable.sizes.items() if size == 1]
+                variable = variable.squeeze(spare)
+            self._read[name] = _read(name, variable, self._meanings[name])
+        return self._read[name]
+
+    def _for_dimension(self, dim: str) -> Coordinate:
+        """The dimension's own coordinate, else its only other one, else its index."""
+        numeric = [name for name in self._meanings if self._state.variables[name].dims == (dim,)]
+        if dim in numeric or len(numeric) == 1:
+            return self._get(dim if dim in numeric else numeric[0])
+        index = np.arange(self._state.sizes[dim], dtype=np.float64)
+        kind, axis, _ = by_name(dim)
+        return Coordinate(dim, (dim,), index, kind, axis, None, None, None, 0.0, along=(dim,), numbered=True)
+
+    def _candidates(self, variable: xr.Variable, kind: Kind, axis: str | None = None) -> list[str]:
+        return [
+            name
+            for name, meaning in self._meanings.items()
+            if meaning.kind == kind
+            and axis in (None, meaning.axis)
+            and all(
+                dim in variable.dims or size == 1 for dim, size in self._state.variables[name].sizes.items()
+            )
+            and not {*variable.dims}.isdisjoint(self._state.variables[name].dims)
+        ]
+
+    def _choose(self, name: str, kind: Kind, axis: str) -> Coordinate | None:
+        variable = self._state.variables[name]
+        found = self._candidates(variable, kind, axis)
+        for preferred in (self._roles, _listed(variable), variable.dims, ("lon", "lat", axis)):
+            found = [one for one in found if one in preferred] or found
+        if not found:
+            return None
+        first = self._state.variables[found[0]]
+        if not all(first.equals(self._state.variables[other]) for other in found[1:]):
+            raise InputError(
+                f"cannot tell which of {', '.join(found)} is the {axis} of {name!r}; name it in the variable's "
+                "attribute `coordinates`, or with assim.with_coordinates"
+            )
+        return self._get(found[0])
+
+    def _horizontal(self, name: str) -> list[Coordinate]:
+        planar = {"x", "y"} & {*self._roles.values()} and "longitude" not in self._roles.values()
+        pair = (
+            []
+            if planar
+            else [self._choose(name, "longitude", "longitude"), self._choose(name, "latitude", "latitude")]
+        )
+        if not any(pair):
+            pair = [self._choose(name, "cartesian", "x"), self._choose(name, "cartesian", "y")]
+        found = [one for one in pair if one]
+        key = tuple(one.name for one in found)
+        if len(found) == 2 and {*found[0].dims} == {*found[1].dims} and len(found[0].dims) <= 2:
+            if key not in self._meshes:
+                self._meshes[key] = _without_blanks(*found)
+            return self._meshes[key]
+        if any(len(one.dims) > 1 for one in found):
+            shapes = " and ".join(f"{one.name}({', '.join(one.dims)})" for one in found)
+            raise InputError(
+                f"{name!r} cannot be placed by {shapes}: a curvilinear grid needs two coordinates over the "
+                "same two dimensions"
+            )
+        variable = self._state.variables[name]
+        mapping = self._state.variables.get(
+            variable.attrs.get("grid_mapping", variable.encoding.get("grid_mapping"))
+        )
+        pole = {"grid_north_pole_longitude", "grid_north_pole_latitude"}
+        if (
+            len(found) == 2
+            and found[0].kind == "cartesian"
+            and not planar
+            and mapping is not None
+            and pole <= {*mapping.attrs}
+        ):
+            if key not in self._meshes:
+                self._meshes[key] = _true_angles(found[0], found[1], mapping.attrs)
+            return self._meshes[key]
+        return found
+
+    def _verticals(self, name: str, horizontal_dims: set[str]) -> list[Coordinate]:
+        """The best first: the user's choice, then true depths, heights and pressures, then the fullest."""
+        variable, verticals = self._state.variables[name], []
+        for candidate in self._candidates(variable, "vertical"):
+            sizes = self._state.variables[candidate].sizes
+            along = [
+                str(dim)
+                for dim, size in sizes.items()
+                if dim not in horizontal_dims and (size > 1 or len(sizes) == 1)
+            ]
+            if len(along) > 1:
+                along = [dim for dim in along if self._axes[dim].kind == "vertical"]
+            if len(along) == 1:  # and not, say, the depth of the sea floor
+                verticals.append(replace(self._get(candidate), along=(along[0],)))
+        listed = _listed(variable)
+        verticals.sort(
+            key=lambda one: (
+                one.name not in self._roles,
+                one.quantity is None,
+                len(one.dims) > 1 and one.name not in listed and bool(listed),
+                -len(one.dims),
+                one.name not in variable.dims,
+            )
+        )
+        return [one for one in verticals if one.along == verticals[0].along]
+
+    def placing(self, name: str) -> Placing:
+        dims = tuple(map(str, self._state.variables[name].dims))
+        axes, horizontal = [self._axes[dim] for dim in dims], self._horizontal(name)
+        flat = {dim for found in (*horizontal, *axes) if found.kind in HORIZONTAL for dim in found.dims}
+        verticals = self._verticals(name, flat)
+        chosen = horizontal + verticals[:1]
+        placed = {dim for found in chosen for dim in found.along}
+        chosen += [found for found in axes if found.dims[0] not in placed]
+        chosen.sort(key=lambda found: dims.index(found.along[0]))
+        taken = {found.name for found in chosen}
+        others = {found.name: found for found in (*axes, *verticals) if found.name not in taken}
+        return tuple(chosen), tuple(sorted(others.values(), key=lambda found: found.quantity is None))
 
 
 def _pair_staggered(
@@ -134,12 +281,7 @@ def _interleaved(one: Coordinate, other: Coordinate) -> bool:
     return abs(one.values.size - other.values.size) <= 1 and one.units == other.units
 
 
-def find_coordinates(state: xr.Dataset, names: list[str]) -> dict[str, tuple[Coordinate, ...]]:
-    """For each named variable, the coordinates that place its points."""
-    variable_dims = [tuple(map(str, state[name].dims)) for name in names]
-    coordinates = {dim: _for_dimension(state, dim) for dim in dict.fromkeys(sum(variable_dims, ()))}
-    for dim, axis in _pair_staggered(coordinates, variable_dims).items():
-        coordinates[dim] = Coordinate(**{**vars(coordinates[dim]), "axis": axis})
-    return {
-        name: tuple(coordinates[dim] for dim in dims) for name, dims in zip(names, variable_dims, strict=True)
-    }
+def find_coordinates(state: xr.Dataset, names: list[str]) -> dict[str, Placing]:
+    """For each named variable, the coordinates that place its points, and others that could."""
+    finder = _Finder(state, names)
+    return {name: finder.placing(name) for name in names}

@@ -1,134 +1,242 @@
 """Distances: which coordinates localisation measures along, and in what units."""
 
 import math
-import re
 from collections.abc import Mapping
 
 import numpy as np
 
-from assim.errors import InputError, is_finite_number, suggest
+from assim.errors import InputError, suggest
 from assim.kernels.search import Metric
 from assim.state.coordinates import Coordinate
 from assim.state.layout import Layout, Variable
+from assim.state.units import EARTH_RADIUS, METRES, ON_SPHERE, PASCALS, parse_length
 
-EARTH_RADIUS = 6371e3
-_METRES = {
-    **dict.fromkeys(["m", "metre", "metres", "meter", "meters"], 1.0),
-    **dict.fromkeys(["km", "kilometre", "kilometres", "kilometer", "kilometers"], 1e3),
-}
-_ON_SPHERE = _METRES | dict.fromkeys(["deg", "degree", "degrees", "°"], EARTH_RADIUS * math.pi / 180)
+__all__ = ["EARTH_RADIUS", "VERTICAL", "Geometry", "horizontal_axes", "parse_length", "unit_vectors"]
 
-
-def parse_length(length: float | str, name: str = "radius") -> tuple[float, str | None]:
-    """Split "2000 km" into a number and a unit."""
-    number: object = length
-    unit = None
-    if isinstance(length, str) and (
-        parts := re.fullmatch(r"\s*(\d+\.?\d*(?:e[-+]?\d+)?|\.\d+)\s*(\D*?)\s*", length, re.I)
-    ):
-        number, unit = float(parts[1]), parts[2] or None
-    if not is_finite_number(number) or float(number) <= 0:  # type: ignore[arg-type]
-        raise InputError(f"{name} must be a positive number, or text such as '2000 km', not {length!r}")
-    return float(number), unit  # type: ignore[arg-type]
+VERTICAL = " vertical"  # the key of the vertical among the axes; no coordinate is named so
+_SCALE_HEIGHTS = ("scale height", "scale heights")
 
 
-def horizontal_axes(layout: Layout) -> dict[str, list[Coordinate]]:
+def unit_vectors(longitude: np.ndarray | float, latitude: np.ndarray | float) -> list[np.ndarray]:
+    # Reduced first, so that −5° and 355° give the same bits.
+    east, north = np.radians(np.mod(longitude, 360.0)), np.radians(latitude)
+    across = np.cos(north)
+    return [across * np.cos(east), across * np.sin(east), np.sin(north)]
+
+
+def _coordinates(layout: Layout) -> list[Coordinate]:
+    every = (found for variable in layout.variables.values() for found in variable.coordinates)
+    return list({found.name: found for found in every}.values())
+
+
+def horizontal_axes(layout: Layout, needer: str = "a radius") -> dict[str, list[Coordinate]]:
     """The axes to measure distance along, with their coordinates. All other dimensions are levels."""
-    coordinates = {
-        found.name: found for variable in layout.variables.values() for found in variable.coordinates
-    }
+    coordinates = _coordinates(layout)
     axes: dict[str, list[Coordinate]] = {}
     for kinds in (("longitude", "latitude"), ("cartesian",), ("unknown",), ("vertical",)):
-        for found in coordinates.values():
+        for found in coordinates:
             if found.kind in kinds and not found.numbered:
                 axes.setdefault(found.axis, []).append(found)
         if axes:
-            for found in coordinates.values():
+            for found in coordinates:
                 if found.kind in kinds and found.numbered and found.kind != "unknown":
-                    raise InputError(f"a radius needs coordinates, and dimension {found.name!r} has none")
+                    raise InputError(f"{needer} needs coordinates, and dimension {found.name!r} has none")
             break
     return axes
 
 
-class Geometry:
-    """Turns coordinate values into the points that `kernels.search` works on."""
-
-    def __init__(self, layout: Layout, radius: float | str) -> None:
-        self._axes = horizontal_axes(layout)
-        if not self._axes:
+def _vertical_scales(layout: Layout, radius: float | str) -> tuple[dict[str, float], bool]:
+    """What turns each vertical coordinate into vertical radii, and whether its logarithm is taken first."""
+    number, unit = parse_length(radius, "vertical_radius")
+    verticals = [found for found in _coordinates(layout) if found.kind == "vertical"]
+    if not verticals or any(found.numbered for found in verticals):
+        lacking = next((f"dimension {found.name!r}" for found in verticals if found.numbered), "the state")
+        raise InputError(
+            f"vertical_radius needs a vertical coordinate, and {lacking} has none; give one the attribute "
+            "positive = 'up' or 'down', or name it with assim.with_coordinates"
+        )
+    stated = ", ".join(f"{found.name} ({found.units or 'no units'})" for found in verticals)
+    pressures = {found.quantity == "pressure" for found in verticals if found.quantity}
+    if unit is not None and unit.lower() in _SCALE_HEIGHTS:
+        if not all(found.quantity == "pressure" and np.nanmin(found.values) > 0 for found in verticals):
             raise InputError(
-                f"radius {radius!r} needs spatial coordinates, and the state has none; "
-                "add them, or leave radius out for a global analysis"
+                f"vertical_radius {radius!r} needs positive pressures, and the state has {stated}"
             )
-        self.spherical = not self._axes.keys().isdisjoint({"longitude", "latitude"})
-        if self.spherical:
+        table = PASCALS
+    else:
+        table = PASCALS if True in pressures or str(unit).lower() in PASCALS else METRES
+    sizes = [table.get(str(found.units).lower(), found.units) for found in verticals]
+    distinct = {*sizes} - {None}
+    signs = [-1.0 if found.quantity == "depth" else 1.0 for found in verticals]
+    if len({*signs}) > 1 and any(found.quantity is None for found in verticals):
+        # Most likely the faces of the same cells, without their attributes.
+        signs = [
+            -1.0 if found.quantity is None else sign for found, sign in zip(verticals, signs, strict=True)
+        ]
+    convertible = all(isinstance(size, float) for size in sizes)
+    if len(pressures) > 1 or (len(distinct) > 1 and (unit is None or not convertible)):
+        raise InputError(f"vertical_radius {radius!r} cannot be measured along all of {stated}")
+    logarithmic = str(unit).lower() in _SCALE_HEIGHTS
+    factors = [1.0] * len(verticals)
+    if logarithmic:
+        factors = [size if isinstance(size, float) and convertible else 1.0 for size in sizes]
+        return {found.name: factor for found, factor in zip(verticals, factors, strict=True)}, True
+    if unit is not None and convertible and unit.lower() in table:
+        factors = [float(size or 1) / table[unit.lower()] for size in sizes]
+    elif unit is not None and unit not in [found.units for found in verticals]:
+        raise InputError(
+            f"vertical_radius {radius!r} cannot be converted to {stated}; give a plain number in those units"
+        )
+    return {
+        found.name: sign * factor for found, sign, factor in zip(verticals, signs, factors, strict=True)
+    }, False
+
+
+class Geometry:
+    """Turns coordinate values into the points that `kernels.search` works on.
+
+    It holds no coordinate values itself, so it is cheap to send with every tile. `name` is what messages
+    call the radius.
+    """
+
+    def __init__(
+        self,
+        layout: Layout,
+        radius: float | str | None,
+        vertical_radius: float | str | None = None,
+        name: str = "radius",
+    ) -> None:
+        self._name = name
+        axes = {} if radius is None else horizontal_axes(layout, f"a {name}")
+        if radius is not None and not axes:
+            raise InputError(
+                f"{name} {radius!r} needs spatial coordinates, and the state has none; "
+                f"add them, or leave {name} out" + (" for a global analysis" if name == "radius" else "")
+            )
+        self.axes = list(axes)
+        self._names = {found.name for group in axes.values() for found in group}
+        self.spherical = not axes.keys().isdisjoint({"longitude", "latitude"})
+        if radius is None:
+            self.metric = Metric(1.0, (math.inf,) * 3, False)
+        elif self.spherical:
+            self._check_sphere(layout)
             self.metric = Metric(self._angle(radius), (math.inf,) * 3, True)
         else:
-            self._check_axes(layout)
-            periods = [group[0].period or math.inf for group in self._axes.values()] + [math.inf] * 2
-            self.metric = Metric(self._length(radius), (periods[0], periods[1], periods[2]), False)
+            self._check_axes(layout, axes)
+            periods = [group[0].period or math.inf for group in axes.values()] + [math.inf] * 2
+            self.metric = Metric(self._length(radius, axes), (periods[0], periods[1], periods[2]), False)
+        self._scales: dict[str, float] = {}
+        if vertical_radius is not None:
+            self._scales, self._logarithmic = _vertical_scales(layout, vertical_radius)
+            self._vertical_radius = parse_length(vertical_radius)[0]
+            if self._names & self._scales.keys():
+                raise InputError(
+                    "the state has only a vertical coordinate, so give radius or vertical_radius"
+                )
 
     @property
-    def axes(self) -> list[str]:
-        return list(self._axes)
+    def layered(self) -> bool:
+        """Whether there is a vertical radius."""
+        return bool(self._scales)
 
     def coordinates_of(self, variable: Variable) -> tuple[Coordinate, ...]:
-        return tuple(found for found in variable.coordinates if found in self._axes.get(found.axis, ()))
+        return tuple(
+            found for found in variable.coordinates if found.name in self._names or found.name in self._scales
+        )
+
+    def measure(self, coordinate: Coordinate, values: np.ndarray) -> tuple[str, np.ndarray]:
+        """The axis and the values that `points` takes, for positions along one of `coordinates_of`."""
+        if coordinate.name not in self._scales:
+            return coordinate.axis, values
+        values = values * self._scales[coordinate.name]
+        if self._logarithmic:
+            values = np.log(np.maximum(values, np.finfo(float).tiny))
+        return VERTICAL, values / self._vertical_radius
 
     def points(self, values: Mapping[str, np.ndarray], count: int) -> np.ndarray:
-        """(3, count), from flat values by axis. An axis that is absent or NaN is everywhere along it."""
-        along = [values.get(axis, np.nan) for axis in self._axes]
-        points = np.zeros((3, count))
+        """(3, count), or 4 rows with a vertical radius, from flat values by axis.
+
+        An axis that is absent or NaN is everywhere along it.
+        """
+        along = [values.get(axis, np.nan) for axis in self.axes]
+        points = np.zeros((3 + self.layered, count))
+        if self.layered:
+            points[3] = values.get(VERTICAL, np.nan)
         if self.spherical:
-            angles = dict(zip(self._axes, along, strict=True))
-            # Reduced first, so that −5° and 355° give the same bits.
-            longitude = np.radians(np.mod(angles.get("longitude", 0.0), 360.0))
-            latitude = np.radians(angles.get("latitude", 0.0))
-            points[0], points[1] = np.cos(latitude) * np.cos(longitude), np.cos(latitude) * np.sin(longitude)
-            points[2] = np.sin(latitude)
+            angles = dict(zip(self.axes, along, strict=True))
+            points[0], points[1], points[2] = unit_vectors(
+                angles.get("longitude", 0.0), angles.get("latitude", 0.0)
+            )
             return points
         for row, (value, period) in enumerate(zip(along, self.metric.periods, strict=False)):
             points[row] = value if period == math.inf else np.mod(value, period)
         return points
 
-    def _check_axes(self, layout: Layout) -> None:
-        most = max(len(self.coordinates_of(variable)) for variable in layout.variables.values())
-        if len(self._axes) > min(most, 3):
+    def grid_points(self, values: Mapping[str, np.ndarray], count: int) -> np.ndarray:
+        """As `points`, but a grid point whose coordinate is a fill value is out of every observation's reach."""
+        points = self.points(values, count)
+        lost = np.zeros(count, bool)
+        for found in values.values():
+            lost |= np.isnan(found)
+        if lost.any():
+            # Beside a neighbour on the other axes, so that boxes around them stay small.
+            points[:, lost] = 0.0 if lost.all() else points[:, lost.argmin(), None]
+            points[2, lost] = 8.0 if self.spherical else 4 * self.metric.radius
+        return points
+
+    def _check_sphere(self, layout: Layout) -> None:
+        for variable in layout.variables.values():
+            flat = [
+                found.name
+                for found in variable.coordinates
+                if found.kind == "cartesian" and found.values.size > 1
+            ]
+            if flat and not self.coordinates_of(variable):
+                raise InputError(
+                    f"a {self._name} is measured in longitude and latitude, and {variable.name!r} has only "
+                    f"{' and '.join(flat)}; give it those too, or choose x and y with assim.with_coordinates"
+                )
+
+    def _check_axes(self, layout: Layout, axes: dict[str, list[Coordinate]]) -> None:
+        most = max(
+            sum(found.name in self._names for found in variable.coordinates)
+            for variable in layout.variables.values()
+        )
+        if len(axes) > min(most, 3):
             raise InputError(
-                f"cannot tell which of the coordinates {', '.join(self._axes)} lie along the same direction; "
+                f"cannot tell which of the coordinates {', '.join(axes)} lie along the same direction; "
                 "give each the attribute axis = 'X', 'Y' or 'Z'"
             )
-        for group in self._axes.values():
+        for group in axes.values():
             if len({found.period for found in group}) > 1:
                 names = ", ".join(found.name for found in group)
                 raise InputError(f"coordinates {names} lie along one axis, so they need the same period")
 
-    @staticmethod
-    def _angle(radius: float | str) -> float:
-        number, unit = parse_length(radius)
+    def _angle(self, radius: float | str) -> float:
+        number, unit = parse_length(radius, self._name)
         if unit is None:
             raise InputError(
-                f"on latitude and longitude the radius needs a unit: write '{number:g} km', for one"
+                f"on latitude and longitude the {self._name} needs a unit: write '{number:g} km', for one"
             )
-        if unit.lower() not in _ON_SPHERE:
+        if unit.lower() not in ON_SPHERE:
             raise InputError(
-                f"unknown unit {unit!r} in radius {radius!r}; {suggest(unit, ['km', 'm', 'degrees'])}"
+                f"unknown unit {unit!r} in {self._name} {radius!r}; {suggest(unit, ['km', 'm', 'degrees'])}"
             )
-        return number * _ON_SPHERE[unit.lower()] / EARTH_RADIUS
+        return number * ON_SPHERE[unit.lower()] / EARTH_RADIUS
 
-    def _length(self, radius: float | str) -> float:
-        number, unit = parse_length(radius)
-        stated = {found.name: found.units for group in self._axes.values() for found in group if found.units}
-        scales = {_METRES.get(units.lower(), units) for units in stated.values()}
+    def _length(self, radius: float | str, axes: dict[str, list[Coordinate]]) -> float:
+        number, unit = parse_length(radius, self._name)
+        stated = {found.name: found.units for group in axes.values() for found in group if found.units}
+        scales = {METRES.get(units.lower(), units) for units in stated.values()}
         if len(scales) > 1:
-            raise InputError(f"a radius needs coordinates in one unit, and these differ: {stated}")
+            raise InputError(f"a {self._name} needs coordinates in one unit, and these differ: {stated}")
         if unit is None or unit in stated.values():
             return number
         scale = scales.pop() if scales else None
-        if not isinstance(scale, float) or unit.lower() not in _METRES:
+        if not isinstance(scale, float) or unit.lower() not in METRES:
             has = f"are in {next(iter(stated.values()))!r}" if stated else "state no units"
             raise InputError(
-                f"radius {radius!r} cannot be converted: coordinates {', '.join(self._axes)} {has}; "
+                f"{self._name} {radius!r} cannot be converted: coordinates {', '.join(axes)} {has}; "
                 "give a plain number in their units"
             )
-        return number * _METRES[unit.lower()] / scale
+        return number * METRES[unit.lower()] / scale

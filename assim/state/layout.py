@@ -8,7 +8,8 @@ import xarray as xr
 
 from assim.errors import InputError
 from assim.kernels.fields import first_fault
-from assim.state.coordinates import Coordinate, find_coordinates
+from assim.state.coordinates import Coordinate, coordinate_variables, find_coordinates
+from assim.state.packing import Packing, find_packing, is_packed
 
 Fields = dict[str, np.ndarray]  # for each variable, a contiguous array (members, *shape) of its own dtype
 
@@ -20,12 +21,22 @@ class Variable:
     shape: tuple[int, ...]
     dtype: np.dtype
     attrs: dict
-    coordinates: tuple[Coordinate, ...]
+    coordinates: tuple[Coordinate, ...]  # between them, they place its points along every dimension
     masked: np.ndarray  # bool, of `shape`: NaN in every member at every time
+    alternatives: tuple[Coordinate, ...] = ()  # other coordinates by which an observation may be placed
+    packing: Packing | None = None  # how a model or file holds it, if not as plain floats with NaN
 
     @property
     def size(self) -> int:
         return math.prod(self.shape)
+
+    def decode(self, stored: np.ndarray) -> np.ndarray:
+        """Values as a model or file holds them, as floats with NaN under the mask."""
+        return stored if self.packing is None else self.packing.decode(stored)
+
+    def encode(self, values: np.ndarray) -> np.ndarray:
+        """The reverse of `decode`."""
+        return values if self.packing is None else self.packing.encode(values, self.name)
 
     def describe_point(self, flat_index: int) -> str:
         index = dict(zip(self.dims, np.unravel_index(flat_index, self.shape), strict=True))
@@ -43,11 +54,33 @@ class Variable:
 
 
 def assimilated_names(state: xr.Dataset) -> list[str]:
-    """The floating-point data variables, less the cell bounds of coordinates."""
+    """The floating-point and packed data variables, less coordinates and their cell bounds."""
     bounds = {found.attrs.get("bounds", found.encoding.get("bounds")) for found in state.variables.values()}
+    grid = bounds | coordinate_variables(state)
     return [
-        str(name) for name, found in state.data_vars.items() if found.dtype.kind == "f" and name not in bounds
+        str(name)
+        for name, found in state.data_vars.items()
+        if (found.dtype.kind == "f" or is_packed(found.variable)) and name not in grid
     ]
+
+
+def _describe(
+    name: str, found: xr.Variable, coordinates: tuple[Coordinate, ...], alternatives: tuple[Coordinate, ...]
+) -> Variable:
+    stored = found.values
+    packing = find_packing(name, stored, found.attrs)
+    values = stored if packing is None else packing.decode(stored)
+    return Variable(
+        name=name,
+        dims=tuple(map(str, found.dims)),
+        shape=found.shape,
+        dtype=values.dtype.newbyteorder("="),
+        attrs=dict(found.attrs),
+        coordinates=coordinates,
+        masked=np.array(np.isnan(values), order="C"),
+        alternatives=alternatives,
+        packing=packing,
+    )
 
 
 class Layout:
@@ -57,25 +90,14 @@ class Layout:
         for name in names:
             if state[name].size == 0:
                 raise InputError(f"variable {name!r} is empty: its sizes are {dict(state[name].sizes)}")
-            if state[name].dtype.itemsize not in (4, 8):
+            if state[name].dtype.kind == "f" and state[name].dtype.itemsize not in (4, 8):
                 raise InputError(f"variable {name!r} is {state[name].dtype}; use float32 or float64")
         coordinates = find_coordinates(state, names)
-        self.variables = {
-            name: Variable(
-                name=name,
-                dims=tuple(map(str, state[name].dims)),
-                shape=state[name].shape,
-                dtype=state[name].dtype.newbyteorder("="),
-                attrs=dict(state[name].attrs),
-                coordinates=coordinates[name],
-                masked=np.array(np.isnan(state[name].values), order="C"),
-            )
-            for name in names
-        }
+        self.variables = {name: _describe(name, state.variables[name], *coordinates[name]) for name in names}
         dims = {dim for variable in self.variables.values() for dim in variable.dims}
         self.coords = {
             str(name): found.variable.compute()
-            for name, found in state.coords.items()
+            for name, found in state.set_coords(sorted(coordinate_variables(state) - {*names})).coords.items()
             if dims.issuperset(found.dims) and (found.ndim or name != "time")
         }
 

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -42,7 +42,10 @@ class Part:
 
 @dataclass(frozen=True, eq=False)
 class Tile:
-    """A box of columns on one horizontal grid, with every level of every variable on that grid."""
+    """A box of columns on one horizontal grid, with every level of every variable on that grid.
+
+    Under vertical localisation each level has its own weights, so levels count as columns.
+    """
 
     parts: tuple[Part, ...]
     sizes: dict[str, int]  # of the box, by dimension
@@ -62,9 +65,8 @@ class Tile:
             values[axis][...] = ordered.reshape(
                 [size if dim in dims else 1 for dim, size in self.sizes.items()]
             )
-        return self.geometry.points(
-            {axis: found.reshape(-1) for axis, found in values.items()}, math.prod(shape)
-        )
+        flat = {axis: found.reshape(-1) for axis, found in values.items()}
+        return self.geometry.grid_points(flat, math.prod(shape))
 
     @cached_property
     def bounds(self) -> np.ndarray:
@@ -104,27 +106,34 @@ def _parts(variables: list[Variable], box: Mapping[str, slice]) -> Iterator[Part
         first += levels
 
 
-def make_tiles(layout: Layout, members: int, geometry: Geometry | None) -> list[Tile]:
-    """The tiles depend on the state and the ensemble size alone, never on the workers."""
-    grids: dict[frozenset[str], list[Variable]] = {}
+def make_tiles(
+    layout: Layout,
+    members: int,
+    geometry: Geometry | None,
+    group: Mapping[str, Hashable] | Callable[[str], Hashable] | None = None,
+) -> list[Tile]:
+    """The tiles depend on the state and the ensemble size alone, never on the workers.
+
+    Variables to whose names `group` gives different values never share a tile.
+    """
+    group_of = group.get if isinstance(group, Mapping) else group or (lambda name: None)
+    grids: dict[Hashable, list[Variable]] = {}
     for variable in layout.variables.values():
-        dims = (
-            [dim for found in geometry.coordinates_of(variable) for dim in found.dims]
-            if geometry
-            else variable.dims
-        )
-        grids.setdefault(frozenset(dims), []).append(variable)
+        # Staggered variables of a curvilinear grid may share dimensions but not coordinates.
+        grid = [found.name for found in geometry.coordinates_of(variable)] if geometry else variable.dims
+        grids.setdefault((frozenset(grid), group_of(variable.name)), []).append(variable)
 
     tiles = []
-    for column_dims, variables in grids.items():
+    for variables in grids.values():
         first = variables[0]
+        placing: tuple[Coordinate, ...] = geometry.coordinates_of(first) if geometry else ()
+        column_dims = [dim for found in placing for dim in found.dims] if geometry else first.dims
         sizes = {dim: size for dim, size in zip(first.dims, first.shape, strict=True) if dim in column_dims}
         levels = sum(variable.size for variable in variables) // math.prod(sizes.values())
-        placing: tuple[Coordinate, ...] = geometry.coordinates_of(first) if geometry else ()
+        measured = [(*geometry.measure(found, found.values), found.dims) for found in placing if geometry]
         for box in _boxes(sizes, max(_FEWEST_COLUMNS, _BLOCK_VALUES // (members * levels))):
             coordinates = tuple(
-                (found.axis, found.dims, found.values[tuple(box[dim] for dim in found.dims)])
-                for found in placing
+                (axis, dims, values[tuple(box[dim] for dim in dims)]) for axis, values, dims in measured
             )
             box_sizes = {dim: cut.stop - cut.start for dim, cut in box.items()}
             tiles.append(Tile(tuple(_parts(variables, box)), box_sizes, coordinates, geometry))
