@@ -73,7 +73,7 @@ def _read(name: str, variable: xr.Variable, meaning: Meaning) -> Coordinate:
     largest = np.abs(known).max()
     if kind == "latitude" and largest > 90.001:
         raise InputError(
-            f"latitude {name!r} runs to {largest:g}; it must be in degrees within ±90, or a declared _FillValue"
+            f"latitude {name!r} runs to {largest:g}; it must be within ±90°, or a declared _FillValue"
         )
     precision = np.finfo(raw.dtype if raw.dtype.kind == "f" else np.float64).eps
     tolerance = float(4 * precision * largest + 1e-6 * np.ptp(known) / max(values.shape))
@@ -168,8 +168,8 @@ class _Finder:
         first = self._state.variables[found[0]]
         if not all(first.equals(self._state.variables[other]) for other in found[1:]):
             raise InputError(
-                f"cannot tell which of {', '.join(found)} is the {axis} of {name!r}; name it in the variable's "
-                "attribute `coordinates`, or with assim.with_coordinates"
+                f"cannot tell which of {', '.join(found)} is the {axis} of {name!r}; name it in the "
+                "variable's attribute `coordinates`, or with assim.with_coordinates"
             )
         return self._get(found[0])
 

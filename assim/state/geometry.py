@@ -47,7 +47,7 @@ def horizontal_axes(layout: Layout, needer: str = "a radius") -> dict[str, list[
 
 def _vertical_scales(layout: Layout, radius: float | str) -> tuple[dict[str, float], bool]:
     """What turns each vertical coordinate into vertical radii, and whether its logarithm is taken first."""
-    number, unit = parse_length(radius, "vertical_radius")
+    unit = parse_length(radius, "vertical_radius")[1]
     verticals = [found for found in _coordinates(layout) if found.kind == "vertical"]
     if not verticals or any(found.numbered for found in verticals):
         lacking = next((f"dimension {found.name!r}" for found in verticals if found.numbered), "the state")
@@ -173,7 +173,7 @@ class Geometry:
         return points
 
     def grid_points(self, values: Mapping[str, np.ndarray], count: int) -> np.ndarray:
-        """As `points`, but a grid point whose coordinate is a fill value is out of every observation's reach."""
+        """As `points`, but no observation reaches a grid point whose coordinate is a fill value."""
         points = self.points(values, count)
         lost = np.zeros(count, bool)
         for found in values.values():
