@@ -14,11 +14,12 @@ from assim.cycle import run_cycles
 from assim.diagnostics.summary import describe_counts, totals
 from assim.errors import InputError, warn
 from assim.methods.base import Method, Setup, check_method
-from assim.parallel import open_backend
+from assim.parallel import collective, open_backend
 from assim.store.target import Target
 from assim.streams import check_seed
 
 
+@collective
 def run(
     model: Any,
     observations: Any,

@@ -1,20 +1,56 @@
 """Where work runs. Methods see only `Backend`."""
 
-import os
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
+from functools import partial, wraps
+from typing import Any, ParamSpec
 
 from assim.errors import check_choice, check_count
-from assim.parallel.interface import Backend
-from assim.parallel.local import LocalBackend
+from assim.parallel.interface import Backend, T
+from assim.parallel.local import LocalBackend, usable_cores
 
-BACKENDS = ("local",)
+BACKENDS = ("local", "dask", "mpi")
+P = ParamSpec("P")
 
 
-def open_backend(name: str, workers: int | None) -> Backend:
-    check_choice("backend", name, BACKENDS)
+def open_backend(backend: Any, workers: int | None) -> AbstractContextManager[Backend]:
+    """By name, or on a dask Client, cluster or scheduler address. An open `Backend` is used and left open."""
     if workers is not None:
         check_count("workers", workers)
-    return LocalBackend(workers or usable_cores())
+    if isinstance(backend, Backend):
+        return nullcontext(backend)
+    if isinstance(backend, str) and "://" not in backend:
+        check_choice("backend", backend, BACKENDS)
+        if backend == "local":
+            return LocalBackend(workers or usable_cores())
+        if backend == "mpi":
+            from assim.parallel.mpi import MPIBackend
+
+            return MPIBackend(workers)
+    from assim.parallel.dask import DaskBackend
+
+    return DaskBackend(backend, workers)
 
 
-def usable_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+def collective(function: Callable[P, T], share: bool = True) -> Callable[P, T]:
+    """For a function that every rank calls with backend="mpi": rank 0 runs it while the others serve,
+    and all return, or raise, what it did."""
+
+    @wraps(function)
+    def on_every_rank(*arguments: P.args, **keywords: P.kwargs) -> T:
+        if not isinstance(backend := keywords.get("backend"), str) or backend != "mpi":
+            return function(*arguments, **keywords)
+        from assim.parallel.mpi import link
+
+        if link().leading:
+            return function(*arguments, **keywords)
+        return (
+            link().serve() if link().rank else link().lead(partial(function, *arguments, **keywords), share)
+        )
+
+    return on_every_rank
+
+
+def collective_on_first(function: Callable[P, T]) -> Callable[P, T]:
+    """Like `collective`, for a result too large to copy: the other ranks return None."""
+    return collective(function, share=False)

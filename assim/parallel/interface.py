@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Self, TypeVar
 
 import numpy as np
@@ -31,9 +31,22 @@ class Worker:
         return share(total, self.rank, self.count)
 
 
+@dataclass
+class Station:
+    """A worker in a process of its own, with the mail of the last step and what a series of steps keeps."""
+
+    worker: Worker
+    inbox: dict[int, Any] = field(default_factory=dict)
+    kept: dict[Any, Any] = field(default_factory=dict)
+
+
 def share(total: int, rank: int, count: int) -> range:
     """A worker's run of items. Rounding up gives the first item to the first worker."""
     return range(-(-total * rank // count), -(-total * (rank + 1) // count))
+
+
+class WorkerLost(ConnectionError):
+    """A worker has died, and its members with it."""
 
 
 class Backend(ABC):
@@ -64,6 +77,10 @@ class Backend(ABC):
     def stop_requested(self) -> bool:
         """Whether SIGUSR1 or SIGTERM has reached this process, or a worker."""
         return signals.received() is not None
+
+    def recover(self) -> None:
+        """After `WorkerLost`, go on with fresh workers, on which nothing is resident."""
+        raise NotImplementedError
 
     @abstractmethod
     def close(self) -> None: ...

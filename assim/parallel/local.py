@@ -1,5 +1,6 @@
 """Workers as threads of this process. The kernels release the GIL."""
 
+import os
 import time
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
@@ -12,6 +13,10 @@ from assim.parallel.interface import Backend, Mail, T, TileJob, Worker, run_on_p
 from assim.state.tiles import Tile
 
 _WORTH_A_THREAD = 4e-4  # seconds; waking the pool costs more than it saves on less work
+
+
+def usable_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 class LocalBackend(Backend):

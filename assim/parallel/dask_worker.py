@@ -1,0 +1,54 @@
+"""One worker of a cluster that assim started. It reads its orders from standard input, and ends with it."""
+
+import asyncio
+import json
+import logging
+import os
+import signal
+import threading
+from typing import IO, Any
+
+
+def _end_with(orders: IO[str]) -> None:
+    orders.read()
+    if os.getsid(0) == os.getpid() and "SLURM_STEP_NUM_TASKS" not in os.environ:
+        os.killpg(0, signal.SIGKILL)  # the group is this worker and the programs that its model started
+    os._exit(0)
+
+
+async def _work(scheduler: str, tls: dict[str, str] | None, folder: str) -> None:
+    import distributed
+
+    logging.getLogger("distributed").setLevel(logging.CRITICAL)
+    security: Any = tls and distributed.Security(
+        require_encryption=True,
+        tls_ca_file=tls["certificate"],
+        tls_worker_key=tls["key"],
+        tls_worker_cert=tls["certificate"],
+    )
+    # It listens on the address by which it reaches the scheduler. Its memory is members, which cannot spill.
+    async with distributed.Worker(
+        scheduler,
+        nthreads=1,
+        memory_limit=0,
+        security=security,
+        dashboard=False,
+        dashboard_address="127.0.0.1:0",
+        local_directory=folder,
+    ) as worker:
+        await worker.finished()
+
+
+def main() -> None:
+    for number in (signal.SIGUSR1, signal.SIGTERM):  # the controller needs its workers for the checkpoint
+        signal.signal(number, lambda *_: None)
+    orders = os.fdopen(os.dup(0))
+    os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
+    settings = json.loads(orders.readline())
+    threading.Thread(target=_end_with, args=[orders], daemon=True).start()
+    os.environ["DASK_DISTRIBUTED__WORKER__PROFILE__ENABLED"] = "False"
+    asyncio.run(_work(**settings))
+
+
+if __name__ == "__main__":
+    main()
