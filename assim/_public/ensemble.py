@@ -4,7 +4,7 @@ TOP: dict[str, list[str]] = {
     "api.likelihood": ["log_likelihood"],
     "diagnostics.summary": ["summarise"],
     "errors": ["AssimWarning", "InputError"],
-    "methods.ensemble.transform": ["ETKF", "LETKF"],
+    "methods.ensemble.filters": ["DEnKF", "EAKF", "ETKF", "EnKF", "EnOI", "LETKF"],
     "models.simulation": ["Member", "Simulation"],
     "observations.twin": ["Twin"],
 }

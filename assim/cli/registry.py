@@ -98,14 +98,14 @@ def _validated(value: Any, hint: Any, key: str) -> Any:
         raise InputError(f"{key} is {value!r}: {error.errors()[0]['msg'].lower()}") from None
 
 
-def _nested(value: Any, key: str, folder: Path) -> Any:
+def build_nested(value: Any, key: str, folder: Path) -> Any:
     """An inner table with a `name` is an object too: a noise law, a method or a model."""
     if isinstance(value, list):
-        return [_nested(item, key, folder) for item in value]
+        return [build_nested(item, key, folder) for item in value]
     if not isinstance(value, dict):
         return value
     if not isinstance(name := value.get("name"), str):
-        return {inner: _nested(item, f"{key}.{inner}", folder) for inner, item in value.items()}
+        return {inner: build_nested(item, f"{key}.{inner}", folder) for inner, item in value.items()}
     public = _public_classes(assim, object)
     if ":" not in name:
         check_choice(f"{key}.name", name, public | models())
@@ -129,7 +129,7 @@ def build(factory: Any, arguments: Mapping[str, Any], table: str, folder: Path) 
         hint = hints.get(key)
         if isinstance(value, str) and ".py:" in value and "Callable" in str(hint):
             checked[key] = load_from_file(value, folder)
-        elif (built := _nested(value, f"{table}.{key}", folder)) != value or hint is None:
+        elif (built := build_nested(value, f"{table}.{key}", folder)) != value or hint is None:
             checked[key] = built
         else:
             checked[key] = _validated(value, hint, f"{table}.{key}")

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+from assim.cli.registry import build_nested
 from assim.cli.tables import Table
 from assim.observations.twin import Twin
 
@@ -15,6 +16,8 @@ class TwinTable(Table):
     count: int | None = None
     network: str | None = None
     truth: dict[str, Any] | None = None
+    noise: dict[str, Any] | None = None
+    per_cycle: int = 1
 
     def build(self, changed_model: Callable[[dict[str, Any]], Any], folder: Path) -> Twin:
         twin = self.model_dump()
@@ -22,4 +25,5 @@ class TwinTable(Table):
             twin["network"] = folder / self.network
         if self.truth is not None:
             twin["truth"] = changed_model(self.truth)
+        twin["noise"] = build_nested(self.noise, "twin.noise", folder)
         return Twin(**twin)

@@ -5,9 +5,10 @@ import math
 import numpy as np
 import xarray as xr
 
-from assim.kernels.fields import squared_errors
+from assim.kernels.fields import squared_departures, squared_errors
 from assim.observations.located import STATUS_NAMES, Located, Status
 from assim.state.layout import Fields, Layout
+from assim.store.schema import Rows
 
 _FIELD_SCORES = {
     "forecast_rmse": "root mean square error of the forecast mean",
@@ -15,7 +16,13 @@ _FIELD_SCORES = {
     "rmse": "root mean square error of the analysis mean",
     "spread": "root mean square spread of the analysis",
 }
-_MISFITS = {"forecast_misfit": "forecast", "misfit": "analysis"}
+_DEPARTURES = {
+    "forecast_misfit": "root mean square of (observation - forecast) / error_std",
+    "misfit": "root mean square of (observation - analysis) / error_std",
+    "innovation_ratio": "root mean square of (observation - forecast) over its expected size",
+}
+_USED = int(Status.USED)
+_COUNTS = [("diagnostics", f"observations_{status}") for status in STATUS_NAMES]
 
 
 class Scores:
@@ -37,8 +44,7 @@ class Scores:
             for name, variable in self._layout.variables.items():
                 units = {"units": str(variable.attrs["units"])} if "units" in variable.attrs else {}
                 attrs[f"{score}_{name}"] = {"long_name": f"{_FIELD_SCORES[score]} of {name}", **units}
-        for score, source in _MISFITS.items():
-            attrs[score] = {"long_name": f"root mean square of (observation − {source}) / error_std"}
+        attrs |= {score: {"long_name": meaning, "units": "1"} for score, meaning in _DEPARTURES.items()}
         counts = {
             f"observations_{status}": ("time", np.empty(0, np.int64), {"long_name": f"observations {status}"})
             for status in STATUS_NAMES
@@ -46,9 +52,14 @@ class Scores:
         return xr.Dataset({name: ("time", np.empty(0), own) for name, own in attrs.items()} | counts)
 
     def __call__(
-        self, summary: Fields, truth: Fields | None, observations: Located, equivalents: dict[str, np.ndarray]
-    ) -> dict[str, float]:
-        scores, totals = {}, [0.0] * 4
+        self,
+        summary: Fields,
+        truth: Fields | None,
+        observations: Located,
+        columns: dict[str, np.ndarray],
+        log_likelihood: float,
+    ) -> Rows:
+        scores, totals = {"log_likelihood": log_likelihood}, [0.0] * 4
         for name, points in self._points.items():
             rows = summary[name].reshape(4, -1)
             sums = squared_errors(rows, rows[0] if truth is None else truth[name].reshape(-1))
@@ -57,14 +68,17 @@ class Scores:
                 totals[row] += sums[row]
         for row, score in self._wanted:
             scores[score] = _root_mean(totals[row], sum(self._points.values()))
-        used = observations.status == Status.USED
-        for score, source in _MISFITS.items():
-            departures = ((observations.value - equivalents[source]) / observations.error_std)[used]
-            scores[score] = _root_mean(departures @ departures, len(departures))
         counts = np.bincount(observations.status, minlength=len(Status))
-        return scores | {
-            f"observations_{status}": count for status, count in zip(STATUS_NAMES, counts, strict=True)
+        compared = (
+            columns[name] for name in ("value", "error_std", "forecast", "forecast_spread", "analysis")
+        )
+        sums = squared_departures(observations.status == _USED, *compared)
+        scores |= {
+            score: _root_mean(total, counts[_USED]) for score, total in zip(_DEPARTURES, sums, strict=True)
         }
+        values = np.array(list(scores.values()))[:, None]
+        rows = {("diagnostics", score): value for score, value in zip(scores, values, strict=True)}
+        return rows | dict(zip(_COUNTS, counts[:, None], strict=True))
 
 
 def _root_mean(total: float, count: int) -> float:

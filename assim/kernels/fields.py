@@ -8,12 +8,14 @@ _RUN = 1024  # points at a time, so that running sums stay in the L1 cache
 
 
 @kernel
-def moments(values: np.ndarray, mean: np.ndarray, spread: np.ndarray) -> None:
-    """The mean and the sample standard deviation, summed in member order."""
-    members, points = values.shape
+def moments(values: np.ndarray, mean: np.ndarray, spread: np.ndarray, skip: int) -> None:
+    """The mean and the sample standard deviation of the points from `skip` on, summed in member order."""
+    members, points = len(values), len(mean)
     for first in range(0, points, _RUN):
         run = slice(first, min(first + _RUN, points))
-        origin, centre, squares = values[0, run], mean[run], spread[run]
+        centre, squares = mean[run], spread[run]
+        run = slice(run.start + skip, run.stop + skip)
+        origin = values[0, run]
         centre[:] = 0.0
         squares[:] = 0.0
         for member in range(1, members):
@@ -72,14 +74,22 @@ def whiten(
     value: np.ndarray,
     error_std: np.ndarray,
     result: np.ndarray,
-) -> None:
-    """result[k] = (anomalies, innovation) / (error_std √(members − 1)) of observation order[k]."""
+) -> int:
+    """result[k] = (anomalies, innovation) / (error_std √(members − 1)) of observation order[k].
+
+    Returns the first k whose squares could overflow, or −1.
+    """
     members = len(equivalents)
     for k, row in enumerate(order):
         scale = 1.0 / (error_std[row] * np.sqrt(members - 1.0))
+        result[k, members] = (value[row] - mean[row]) * scale
+        total = abs(result[k, members])
         for member in range(members):
             result[k, member] = (equivalents[member, row] - mean[row]) * scale
-        result[k, members] = (value[row] - mean[row]) * scale
+            total += abs(result[k, member])
+        if not total < 1e100:
+            return k
+    return -1
 
 
 @kernel
@@ -93,3 +103,39 @@ def squared_errors(summary: np.ndarray, truth: np.ndarray) -> tuple[float, float
             second_error += (np.float64(summary[2, k]) - truth[k]) ** 2
             second_spread += np.float64(summary[3, k]) ** 2
     return first_error, first_spread, second_error, second_spread
+
+
+@kernel
+def rank_and_score(ordered: np.ndarray, value: np.ndarray, rank: np.ndarray, crps: np.ndarray) -> None:
+    """For each row of sorted draws, (observations, members): how many lie below the value, and the fair
+    continuous ranked probability score (Ferro 2014). A missing value or draw gives −1 and NaN."""
+    members = ordered.shape[1]
+    for k in range(len(value)):
+        below, distance, width = 0, 0.0, 0.0
+        for member in range(members):
+            gap = ordered[k, member] - value[k]
+            below += gap < 0
+            distance += abs(gap)
+            width += (2 * member + 1 - members) * gap
+        crps[k] = (distance - width / (members - 1)) / members
+        rank[k] = below if distance == distance else -1
+
+
+@kernel
+def squared_departures(
+    used: np.ndarray,
+    value: np.ndarray,
+    error_std: np.ndarray,
+    forecast: np.ndarray,
+    spread: np.ndarray,
+    analysis: np.ndarray,
+) -> tuple[float, float, float]:
+    """Sums over the used observations of the squared departures from the forecast and from the analysis, in
+    units of error_std, and from the forecast in units of its expected size."""
+    before = after = expected = 0.0
+    for k in range(len(used)):
+        if used[k]:
+            before += ((value[k] - forecast[k]) / error_std[k]) ** 2
+            after += ((value[k] - analysis[k]) / error_std[k]) ** 2
+            expected += (value[k] - forecast[k]) ** 2 / (error_std[k] ** 2 + spread[k] ** 2)
+    return before, after, expected

@@ -4,7 +4,7 @@ import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -19,7 +19,7 @@ from assim.state.layout import Fields, Layout, Variable
 from assim.streams import Purpose, generator
 
 if TYPE_CHECKING:
-    from assim.models.simulation import Simulation
+    from assim.models.laws import Law
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +32,8 @@ class Twin:
     count: or observe this many unmasked grid points of each variable, drawn once.
     network: or observe the rows of this table or CSV file, which has `variable` and the positions.
     truth: the model that makes the truth, if it is not the one that forecasts.
+    noise: the law of the errors in units of error_std, or one for each variable; by default normal.
+    per_cycle: observe this many times in each window, evenly spaced up to the analysis time.
     """
 
     error_std: float | Mapping[str, float] | None = None
@@ -39,7 +41,9 @@ class Twin:
     stride: int | None = None
     count: int | None = None
     network: pd.DataFrame | str | os.PathLike[str] | None = None
-    truth: "Simulation | None" = None
+    truth: Any = None
+    noise: "Law | Mapping[str, Law] | None" = None
+    per_cycle: int = 1
 
     def __post_init__(self) -> None:
         given = [name for name in ("stride", "count", "network") if getattr(self, name) is not None]
@@ -49,7 +53,8 @@ class Twin:
             check_count(given[0], getattr(self, given[0]))
         if self.network is not None and self.variables is not None:
             raise InputError("a twin's network names its own variables; leave variables out")
-        if self.network is None or self.error_std is not None:
+        check_count("per_cycle", self.per_cycle)
+        if self.error_std is not None:
             for error in self.error_std.values() if isinstance(self.error_std, Mapping) else [self.error_std]:
                 check_positive("the twin's error_std", error)
 
@@ -71,16 +76,17 @@ def _grid_points(twin: Twin, variable: Variable, rng: np.random.Generator) -> pd
     return pd.DataFrame({"variable": [variable.name] * len(flat), **positions})
 
 
-def _network(twin: Twin, layout: Layout, seed: int) -> pd.DataFrame:
+def _network(twin: Twin, layout: Layout, seed: int, unobserved: Sequence[str]) -> pd.DataFrame:
     place = None
+    if twin.network is None and twin.error_std is None:
+        raise InputError("a twin on a simulation needs error_std, the size of the noise that it adds")
     if isinstance(twin.network, str | os.PathLike):
         network, place = read_delimited(Path(twin.network))
     elif twin.network is not None:
         network = twin.network
     else:
-        names = twin.variables or (
-            twin.error_std if isinstance(twin.error_std, Mapping) else layout.variables
-        )
+        everything = [name for name in layout.variables if name not in unobserved]
+        names = twin.variables or (twin.error_std if isinstance(twin.error_std, Mapping) else everything)
         rng, parts = generator(seed, Purpose.NETWORK), []
         for name in [names] if isinstance(names, str) else names:
             check_choice("twin variable", name, layout.variables)
@@ -99,18 +105,39 @@ def _network(twin: Twin, layout: Layout, seed: int) -> pd.DataFrame:
 
 
 class TwinWindows:
+    """`network` is observed `per_cycle` times in each window, and `sample` has a row for each of those."""
+
     def __init__(
-        self, twin: Twin, layout: Layout, geometry: Geometry | None, clock: Clock, seed: int
+        self,
+        twin: Twin,
+        layout: Layout,
+        geometry: Geometry | None,
+        clock: Clock,
+        seed: int,
+        unobserved: Sequence[str],
     ) -> None:
-        self._times, self.time_attrs = clock.encode(clock.edges[1:])
-        self._seed = seed
-        self.sample = locate(_network(twin, layout, seed), layout, geometry)
-        self.sample = self.sample.with_labels(observation_time=np.full(len(self.sample), self._times[0]))
+        times = clock.edges[1:]
+        if twin.per_cycle > 1:
+            times = np.concatenate(
+                [split_window(*clock.window(k), twin.per_cycle) for k in range(len(clock))]
+            )
+        encoded, self.time_attrs = clock.encode(times)
+        self._times = encoded.reshape(len(clock), twin.per_cycle)
+        self.network = locate(_network(twin, layout, seed, unobserved), layout, geometry)
+        sample = self.network.take(np.tile(np.arange(len(self.network)), twin.per_cycle))
+        if sample.error_block is not None:  # errors at different times are independent
+            shift = np.repeat(np.arange(twin.per_cycle), len(self.network)) * (sample.error_block.max() + 1)
+            sample = replace(
+                sample, error_block=np.where(sample.error_block < 0, -1, sample.error_block + shift)
+            )
+        self.sample = sample
+        self.sample = self.window(0, None)
 
     def window(self, cycle: int, truth: Fields | None) -> Located:
-        assert truth is not None
-        network = self.sample
-        noise = generator(self._seed, Purpose.OBSERVATION_NOISE, cycle).standard_normal(len(network))
-        value = network.operator(truth)[0] + network.error_std * noise
-        labels = network.labels | {"observation_time": np.full(len(network), self._times[cycle])}
-        return replace(network, value=value, labels=labels)
+        """With no values yet."""
+        return self.sample.with_labels(observation_time=self._times[cycle].repeat(len(self.network)))
+
+
+def split_window(start: Any, end: Any, parts: int) -> list[Any]:
+    """The ends of a window's equal parts."""
+    return [start + (end - start) * k / parts for k in range(1, parts)] + [end]

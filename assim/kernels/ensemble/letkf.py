@@ -1,4 +1,4 @@
-"""The LETKF on one tile: find each column's observations and send it by its cheapest route."""
+"""Local ensemble transforms: send each column by its cheapest route."""
 
 from functools import cache
 
@@ -7,7 +7,7 @@ import numpy as np
 from assim.kernels import lanes
 from assim.kernels.ensemble import etkf
 from assim.kernels.ensemble.letkf_lanes import make_plan, update_in_lanes
-from assim.kernels.search import Index, Neighbours
+from assim.kernels.search import Neighbours
 
 # Past this size the lanes' matrices outgrow the cache and LAPACK's blocked routines win.
 _LARGEST_LANE_MATRIX = 768
@@ -33,30 +33,23 @@ def _choose_routes(members: int, levels: int) -> tuple[int, bool]:
     return sum(map(cheaper_in_observation_space, range(1, members))), by_transform < direct
 
 
-def update_tile(
+def update_columns(
+    scheme: int,
     block: np.ndarray,
     columns: np.ndarray,
-    points: np.ndarray,
-    index: Index,
+    neighbours: Neighbours,
     whitened: np.ndarray,
-    inflation: float,
+    perturbations: np.ndarray | None = None,
 ) -> None:
     """Update block[:, :, columns] in place; a column that no observation reaches keeps its bits.
 
-    block: (members, levels, all columns), float64. points: (3, len(columns)), where those columns lie.
-    whitened: (observations, members + 1) as for `etkf.solve_transform`, in the order of `index`.
+    block: (members, levels, all columns), float64. The other arrays are as for `etkf.Solution`.
     """
-    for run, neighbours in index.neighbours(points):
-        _update_columns(block, columns[run], neighbours, whitened, inflation)
-
-
-def _update_columns(
-    block: np.ndarray, columns: np.ndarray, neighbours: Neighbours, whitened: np.ndarray, inflation: float
-) -> None:
     members, levels, _ = block.shape
     starts, indices, root_tapers = neighbours
     counts = starts[1:] - starts[:-1]
     few, by_transform = _choose_routes(members, levels)
+    noise = whitened if perturbations is None else perturbations
     left = counts > 0
     for in_observation_space in (True, False):
         wanted = counts <= min(few, _LARGEST_LANE_MATRIX) if in_observation_space else counts > few
@@ -64,12 +57,12 @@ def _update_columns(
         if len(chosen) == 0 or (not in_observation_space and members > _LARGEST_LANE_MATRIX):
             continue
         size = int(counts[chosen].max()) if in_observation_space else members
-        transform = by_transform and not in_observation_space
-        plan = make_plan(members, size, size if in_observation_space or transform else 0)
+        plan = make_plan(
+            scheme, in_observation_space, by_transform and not in_observation_space, members, size
+        )
         work = lanes.allocate(plan.slots), np.empty((2, lanes.WIDTH), np.intp)
-        route = in_observation_space, transform
-        update_in_lanes(block, columns, neighbours, chosen, whitened, inflation, *route, plan, *work, left)
+        update_in_lanes(block, columns, neighbours, chosen, whitened, noise, plan, *work, left)
     for k in left.nonzero()[0]:
-        own = slice(starts[k], starts[k + 1])
-        solution = etkf.solve_transform(whitened[indices[own]] * root_tapers[own, None])
-        etkf.apply_transform(block[:, :, columns[k]], solution, inflation)
+        rows, tapers = indices[starts[k] : starts[k + 1]], root_tapers[starts[k] : starts[k + 1], None]
+        transform = etkf.Solution(whitened[rows] * tapers).transform(scheme, noise[rows] * tapers)
+        etkf.apply_transform(block[:, :, columns[k]], transform)

@@ -3,20 +3,25 @@
 With S the whitened, tapered observation anomalies (observations × members) and d the innovation scaled
 alike, a row of the state with anomalies x becomes (Hunt, Kostelich and Szunyogh 2007, Physica D 230, 112)
 
-    mean + x·A⁻¹Sᵀd + inflation·A^(−1/2) x,        A = I + SᵀS.
+    mean + x·A⁻¹Sᵀd + A^(−1/2) x,        A = I + SᵀS.
 
 A is reduced to tridiagonal form, and A^(−1/2) x ≈ Σ wⱼ (A + sⱼ)⁻¹ x by the rules of `quadrature`. With few
 observations the same is done with the smaller B = I + SSᵀ, by the Woodbury identity:
 
     x·A⁻¹Sᵀd = Sx·B⁻¹d,        A^(−1/2) x ≈ x − Sᵀ Σ wⱼ/(1 + sⱼ) (B + sⱼ)⁻¹ Sx.
+
+The other schemes of `etkf` need only A⁻¹x, which is that sum with one term: no shift, and a weight of one.
 """
 
+from functools import lru_cache
+from itertools import accumulate
 from typing import NamedTuple
 
 import numpy as np
 from numba.np.unsafe.ndarray import to_fixed_tuple
 
 from assim.kernels.ensemble import lane_algebra as algebra
+from assim.kernels.ensemble.etkf import HALF_GAIN, PERTURBED, SQUARE_ROOT
 from assim.kernels.ensemble.lane_algebra import clear, dot, round_up, subtract_multiple
 from assim.kernels.ensemble.quadrature import LIMITS, MOST_TERMS, SHIFTS, TERMS, WEIGHTS
 from assim.kernels.jit import kernel, routine
@@ -39,6 +44,9 @@ _PANEL_ROWS = 24  # observations added to A at a time, so that the operands stay
 class Plan(NamedTuple):
     """Sizes, and the first slot of each work array."""
 
+    scheme: int
+    in_observation_space: bool
+    by_transform: bool  # form the members × members map once, which pays when there are many levels
     members: int
     pitch: int
     matrix: int
@@ -55,25 +63,28 @@ class Plan(NamedTuple):
     solved: int
     anomalies: int  # four rows
     increments: int  # four rows
+    noise: int  # E, laid out like S
+    cross: int  # EᵀS
     slots: int
 
 
-def make_plan(members: int, size: int, panel_rows: int) -> Plan:
+@lru_cache(maxsize=1024)
+def make_plan(scheme: int, in_observation_space: bool, by_transform: bool, members: int, size: int) -> Plan:
     """Lay out memory for matrices of up to `size` rows."""
     pitch = members + -members % 4 + 5  # odd, so that rows fall in different cache sets
+    panel = (max(size if in_observation_space or by_transform else 0, _PANEL_ROWS) + 4) * pitch
     size += -size % 4
-    lengths = [size * pitch, 0, (max(panel_rows, _PANEL_ROWS) + 4) * pitch, pitch, pitch, pitch]
-    lengths += [MOST_TERMS, MOST_TERMS, MOST_TERMS * size, 4 * pitch, pitch, pitch, 4 * pitch, 4 * pitch]
-    starts = [0]
-    for length in lengths:
-        starts.append(starts[-1] + length)
-    return Plan(members, pitch, *starts)
+    lengths = [size * pitch, 0, panel, pitch, pitch, pitch, MOST_TERMS, MOST_TERMS, MOST_TERMS * size]
+    lengths += [4 * pitch, pitch, pitch, 4 * pitch, 4 * pitch]
+    lengths += [panel, 0 if in_observation_space else size * pitch] if scheme == PERTURBED else [0, 0]
+    return Plan(scheme, in_observation_space, by_transform, members, pitch, 0, *accumulate(lengths))
 
 
 @routine
 def _fill_panel(
     memory: np.ndarray,
     plan: Plan,
+    panel: int,
     whitened: np.ndarray,
     neighbours: tuple[np.ndarray, np.ndarray, np.ndarray],
     entries: np.ndarray,
@@ -91,7 +102,7 @@ def _fill_panel(
             offsets[lane] = indices[place] * (members + 1) if present else 0
             memory[(plan.scratch + k) * WIDTH + lane] = root_tapers[place] if present else 0.0
         sources, taper = to_fixed_tuple(offsets, WIDTH), load(memory, plan.scratch + k)
-        row = plan.panel + k * plan.pitch
+        row = panel + k * plan.pitch
         for member in range(members):
             store(memory, row + member, gather(whitened, sources, member) * taper)
         clear(memory, row + members, row + round_up(members))
@@ -99,7 +110,7 @@ def _fill_panel(
 
 
 @routine
-def _factor(memory: np.ndarray, plan: Plan, size: int, in_observation_space: bool) -> tuple[int, Lanes]:
+def _factor(memory: np.ndarray, plan: Plan, size: int) -> tuple[int, Lanes]:
     """Prepare the solves. Returns the number of terms, and a bound on each lane's eigenvalues."""
     algebra.tridiagonalise(memory, plan.matrix, plan.pitch, size, plan.diagonal, plan.below, plan.scratch)
     bound = algebra.spectral_bound(memory, plan.diagonal, plan.below, size)
@@ -112,7 +123,12 @@ def _factor(memory: np.ndarray, plan: Plan, size: int, in_observation_space: boo
         for term in range(MOST_TERMS):
             memory[(plan.shifts + term) * WIDTH + lane] = SHIFTS[rule, term]
             memory[(plan.weights + term) * WIDTH + lane] = WEIGHTS[rule, term]
-    if in_observation_space:
+    if plan.scheme != SQUARE_ROOT:
+        terms = 4
+        clear(memory, plan.shifts, plan.shifts + terms)
+        clear(memory, plan.weights, plan.weights + terms)
+        store(memory, plan.weights, splat(1.0))
+    if plan.in_observation_space:
         for term in range(terms):
             weight = load(memory, plan.weights + term) / (1.0 + load(memory, plan.shifts + term))
             store(memory, plan.weights + term, weight)
@@ -128,8 +144,6 @@ def _increment(
     plan: Plan,
     size: int,
     terms: int,
-    in_observation_space: bool,
-    inflation: float,
     anomalies: int,
     result: int,
     result_step: int,
@@ -137,7 +151,7 @@ def _increment(
     """Analysis minus forecast for one row, which is linear in the row's anomalies."""
     members, pitch, reduced, solved = plan.members, plan.pitch, plan.reduced, plan.solved
     for k in range(round_up(size)):
-        if in_observation_space:
+        if plan.in_observation_space:
             store(memory, reduced + k, dot(memory, plan.panel + k * pitch, anomalies, members))
         else:
             store(memory, reduced + k, load(memory, anomalies + k))
@@ -148,16 +162,24 @@ def _increment(
     )
     algebra.reflect(memory, plan.matrix, pitch, size, solved, np.bool_(False))
     contracted = solved
-    if in_observation_space:
+    if plan.in_observation_space:
         contracted = reduced
         for member in range(round_up(members)):
             store(memory, contracted + member, load(memory, anomalies + member))
         for k in range(size):
             subtract_multiple(memory, contracted, load(memory, solved + k), plan.panel + k * pitch, members)
+        for k in range(size if plan.scheme == PERTURBED else 0):
+            subtract_multiple(
+                memory, contracted, 0.0 - load(memory, solved + k), plan.noise + k * pitch, members
+            )
+    elif plan.scheme == PERTURBED:
+        contracted = reduced
+        for member in range(members):
+            noise = dot(memory, plan.cross + member * pitch, solved, members)
+            store(memory, contracted + member, load(memory, solved + member) + noise)
+    share = 0.5 if plan.scheme == HALF_GAIN else 1.0
     for member in range(members):
-        change = fma(
-            inflation, load(memory, contracted + member), mean_shift - load(memory, anomalies + member)
-        )
+        change = fma(share, load(memory, contracted + member) - load(memory, anomalies + member), mean_shift)
         store(memory, result + member * result_step, change)
 
 
@@ -194,32 +216,44 @@ def _form_matrix(
     memory: np.ndarray,
     plan: Plan,
     whitened: np.ndarray,
+    perturbations: np.ndarray,
     neighbours: tuple[np.ndarray, np.ndarray, np.ndarray],
     entries: np.ndarray,
     offsets: np.ndarray,
-    in_observation_space: bool,
 ) -> int:
     """A and Sᵀd, or B and d. Returns the matrix's size."""
-    members, pitch, starts = plan.members, plan.pitch, neighbours[0]
+    members, pitch, starts, perturbed = plan.members, plan.pitch, neighbours[0], plan.scheme == PERTURBED
     count = 0
     for lane in range(WIDTH):
         count = max(count, starts[entries[lane] + 1] - starts[entries[lane]])
-    size = count if in_observation_space else members
+    size = count if plan.in_observation_space else members
     algebra.set_identity(memory, plan.matrix, pitch, size)
     clear(memory, plan.innovation, plan.innovation + pitch)
-    if in_observation_space:
-        _fill_panel(memory, plan, whitened, neighbours, entries, np.intp(0), round_up(count), offsets)
+    if plan.in_observation_space:
+        top, rows = np.intp(0), round_up(count)
+        _fill_panel(memory, plan, plan.panel, whitened, neighbours, entries, top, rows, offsets)
+        if perturbed:
+            _fill_panel(memory, plan, plan.noise, perturbations, neighbours, entries, top, rows, offsets)
         algebra.add_gram(memory, plan.matrix, pitch, size, plan.panel, pitch, 1, members)
         for k in range(count):
             store(memory, plan.innovation + k, load(memory, plan.panel + (k + 1) * pitch - 1))
         return size
+    clear(memory, plan.cross, plan.slots)
     for first in range(0, count, _PANEL_ROWS):
         rows = min(_PANEL_ROWS, count - first)
-        _fill_panel(memory, plan, whitened, neighbours, entries, first, rows, offsets)
+        _fill_panel(memory, plan, plan.panel, whitened, neighbours, entries, first, rows, offsets)
         algebra.add_gram(memory, plan.matrix, pitch, size, plan.panel, 1, pitch, rows)
         for k in range(rows):
             row = plan.panel + k * pitch
             subtract_multiple(memory, plan.innovation, 0.0 - load(memory, row + pitch - 1), row, members)
+        if perturbed:
+            _fill_panel(memory, plan, plan.noise, perturbations, neighbours, entries, first, rows, offsets)
+            for i in range(0, size, 4):
+                for j in range(0, size, 4):
+                    corner = plan.cross + i * pitch + j
+                    algebra.add_block_product(
+                        memory, corner, pitch, plan.noise + i, plan.panel + j, 1, pitch, rows
+                    )
     return size
 
 
@@ -230,9 +264,7 @@ def update_in_lanes(
     neighbours: tuple[np.ndarray, np.ndarray, np.ndarray],
     chosen: np.ndarray,
     whitened: np.ndarray,
-    inflation: float,
-    in_observation_space: bool,
-    by_transform: bool,
+    perturbations: np.ndarray,
     plan: Plan,
     memory: np.ndarray,
     integers: np.ndarray,
@@ -240,7 +272,6 @@ def update_in_lanes(
 ) -> None:
     """Update block[:, :, columns[chosen]] in place. `neighbours` lists the observations of `columns`.
 
-    `by_transform` forms the members × members map once, which pays when there are many levels.
     A column too ill-conditioned for the quadrature is left as it was and marked in `declined`.
     """
     members, levels, _ = block.shape
@@ -249,21 +280,18 @@ def update_in_lanes(
     for group in range(0, len(chosen), WIDTH):
         for lane in range(WIDTH):
             entries[lane] = chosen[min(group + lane, len(chosen) - 1)]  # spare lanes repeat the last
-        size = _form_matrix(memory, plan, whitened, neighbours, entries, offsets, in_observation_space)
-        terms, bound = _factor(memory, plan, size, in_observation_space)
+        size = _form_matrix(memory, plan, whitened, perturbations, neighbours, entries, offsets)
+        terms, bound = _factor(memory, plan, size)
         for lane in range(WIDTH):
             declined[entries[lane]] = not lane_of(bound, lane) < LIMITS[-1]
             offsets[lane] = columns[entries[lane]]
         places = to_fixed_tuple(offsets, WIDTH)
         clear(memory, anomalies, anomalies + 4 * pitch)
 
-        if not by_transform:
+        if not plan.by_transform:
             for level in range(levels):
                 _read_anomalies(memory, anomalies, block, places, level)
-                step = np.intp(1)
-                _increment(
-                    memory, plan, size, terms, in_observation_space, inflation, anomalies, increments, step
-                )
+                _increment(memory, plan, size, terms, anomalies, increments, np.intp(1))
                 _add_increments(memory, increments, block, places, level, bound)
             continue
 
@@ -271,7 +299,7 @@ def update_in_lanes(
         for member in range(members):
             store(memory, anomalies + member, splat(1.0))
             target = plan.transform + member
-            _increment(memory, plan, size, terms, in_observation_space, inflation, anomalies, target, pitch)
+            _increment(memory, plan, size, terms, anomalies, target, pitch)
             store(memory, anomalies + member, splat(0.0))
         for first in range(0, levels, 4):
             rows = min(4, levels - first)

@@ -1,31 +1,33 @@
 """One analysis of an ensemble, wherever its members are kept."""
 
-from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
-from functools import cached_property
+from collections.abc import Collection, Iterable, Iterator, Mapping
+from dataclasses import replace
 from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
+import xarray as xr
 
-from assim.errors import InputError
-from assim.kernels.ensemble import etkf
-from assim.kernels.fields import first_fault, moments, whiten
-from assim.kernels.search import Index, spatial_order
-from assim.observations.located import Located, Operator, Status
+from assim.errors import check_choice
+from assim.kernels.ensemble.spread import rotation_from
+from assim.kernels.search import bounding_box
+from assim.methods.bounds import read_bounds
+from assim.methods.comparison import ANALYSIS_MEAN, Outcome
+from assim.methods.ensemble import adaptive
+from assim.methods.ensemble.innovations import Innovations
+from assim.methods.ensemble.static import AdditiveNoise, read_static, static_block
+from assim.methods.ensemble.tile_job import AnalyseTile, Finish, TileResult
+from assim.methods.ensemble.updates import Scheme
+from assim.observations.located import Located, Operator
 from assim.parallel.interface import T, TileJob
 from assim.state.geometry import Geometry
 from assim.state.layout import Fields, Layout
-from assim.state.tiles import Tile, make_tiles
+from assim.state.tiles import Part, Tile, make_tiles
+from assim.store.schema import ROOT, column
+from assim.store.snapshot import Snapshot
 from assim.streams import Purpose, generator
 
 if TYPE_CHECKING:
-    from assim.methods.ensemble.base import EnsembleMethod
-
-Update = Callable[[Tile, np.ndarray], None]
-TileUpdates = Callable[[Tile], Update | None]
-
-# Rows of the summary fields.
-FORECAST_MEAN, FORECAST_SPREAD, ANALYSIS_MEAN, ANALYSIS_SPREAD = range(4)
+    from assim.methods.ensemble.base import EnsembleMethod, Localised
 
 
 class Ensemble(Protocol):
@@ -37,118 +39,246 @@ class Ensemble(Protocol):
     def by_tile(self, jobs: Iterable[tuple[Tile, TileJob[T]]]) -> Iterator[T]: ...
 
 
-class Innovations:
-    """The observations in use, against the forecast."""
+class TiledAnalyser:
+    """A method's settings, applied to a layout. `copies` names each variable that holds an earlier time of
+    another."""
 
-    def __init__(self, observations: Located, equivalents: np.ndarray, geometry: Geometry | None) -> None:
-        members, count = equivalents.shape
-        self.mean, self.spread = np.empty((2, count))  # of every observation's equivalents
-        moments(equivalents, self.mean, self.spread)
-        self._geometry = geometry
-        self.used = (observations.status == Status.USED).nonzero()[0]
-        if geometry:
-            self.used = self.used[spatial_order(observations.points.take(self.used, 1))]
-        self.points = observations.points.take(self.used, 1)
-        self.error_std = observations.error_std[self.used]
-        self.whitened = np.empty((len(self.used), members + 1))
-        whiten(equivalents, self.used, self.mean, observations.value, observations.error_std, self.whitened)
-        extreme = len(self.used) and not max(self.whitened.max(), -self.whitened.min()) < 1e100
-        if extreme:
-            row = self.used[np.nan_to_num(np.abs(self.whitened), nan=np.inf).max(axis=1).argmax()]
-            raise InputError(
-                f"observation {observations.labels['row'][row]} is too extreme to use: value "
-                f"{observations.value[row]:g} ± {observations.error_std[row]:g}, forecast {self.mean[row]:g}"
-            )
-
-    @cached_property
-    def index(self) -> Index:
-        assert self._geometry is not None
-        return Index(self.points, self._geometry.metric)
-
-    @cached_property
-    def transform(self) -> etkf.Transform:
-        """The analysis without localisation."""
-        return etkf.solve_transform(self.whitened)
-
-    def log_likelihood(self) -> float:
-        """log N(innovation; 0, HPHᵀ + R), with P the forecast's sample covariance, not localised."""
-        if len(self.used) == 0:
-            return 0.0
-        misfit = self.transform.misfit * (self.whitened.shape[1] - 2)
-        volume = (
-            len(self.used) * np.log(2 * np.pi)
-            + 2 * np.log(self.error_std).sum()
-            + self.transform.log_determinant
+    def __init__(self, method: "Localised", layout: Layout, members: int, copies: Mapping[str, str]) -> None:
+        self._layout, self._copies = layout, copies
+        self._names = [name for name in layout.variables if name not in copies]
+        self._influence = method.influence or {}
+        bounds = read_bounds(method.bounds)
+        for name in bounds:
+            check_choice("variable in bounds", name, self._names)
+        for name in (name for changed in self._influence.values() for name in changed):
+            check_choice("variable in influence", name, self._names)
+        self._bounded = list(bounds)
+        self._bounds = bounds | {name: bounds[own] for name, own in copies.items() if own in bounds}
+        self.geometry = (
+            None if method.radius is None else Geometry(layout, method.radius, method.vertical_radius)
         )
-        return float(-(volume + misfit) / 2)
-
-
-def random_rotation(members: int, rng: np.random.Generator) -> np.ndarray:
-    """A uniformly random orthogonal matrix among those that keep the mean (Sakov and Oke 2008)."""
-    q, r = np.linalg.qr(rng.standard_normal((members - 1, members - 1)))
-    rotation = np.eye(members)
-    rotation[1:, 1:] = q * np.copysign(1.0, r.diagonal())
-    # This reflection swaps the first axis with the direction of the mean.
-    normal = np.full(members, members**-0.5)
-    normal[0] -= 1
-    reflection = np.eye(members) - normal[:, None] * (normal * (2 / (normal @ normal)))
-    return reflection @ rotation @ reflection
-
-
-@dataclass(frozen=True)
-class _AnalyseTile:
-    update: Update | None
-    rotation: np.ndarray | None
-    when: str
-
-    def __call__(self, tile: Tile, block: np.ndarray) -> tuple[bool, np.ndarray]:
-        rows = block.reshape(len(block), -1)
-        summary = np.empty((4, rows.shape[1]))
-        moments(rows, summary[FORECAST_MEAN], summary[FORECAST_SPREAD])
-        if self.update is None and self.rotation is None:
-            summary[2:] = summary[:2]
-            return False, summary
-        if self.update is not None:
-            self.update(tile, block)
-        if self.rotation is not None:
-            # Everywhere, reached or not: turning only part of a field would tear the members apart.
-            rows += (self.rotation - np.eye(len(rows))) @ etkf.anomalies_of(rows)
-        moments(rows, summary[ANALYSIS_MEAN], summary[ANALYSIS_SPREAD])
-        if first_fault(summary[2:], np.isnan(summary[FORECAST_MEAN])) >= 0:
-            names = ", ".join(repr(part.name) for part in tile.parts)
-            raise InputError(
-                f"the analysis of {names} overflowed{self.when}; the forecast holds values up to "
-                f"{np.nanmax(np.abs(summary[:2])):.3g}"
-            )
-        return True, summary
-
-
-@dataclass(frozen=True)
-class Outcome:
-    innovations: Innovations
-    summary: Fields  # (4, *shape): mean and spread, before and after
-    analysed: np.ndarray  # each observation's equivalent in the analysis mean
-
-
-class Analyser:
-    def __init__(self, method: "EnsembleMethod", layout: Layout, members: int, seed: int) -> None:
-        self._method, self._layout, self._members, self._seed = method, layout, members, seed
-        self.geometry = None if method.radius is None else Geometry(layout, method.radius)
-        self.tiles = make_tiles(layout, members, self.geometry)
-
-    def __call__(self, ensemble: Ensemble, observations: Located, cycle: int = 0, when: str = "") -> Outcome:
-        innovations = Innovations(observations, ensemble.observe(observations.operator), self.geometry)
-        updates, rotation = None, None
-        if len(innovations.used):
-            updates = self._method.updates(innovations)
-            if self._method.rotate:
-                rotation = random_rotation(self._members, generator(self._seed, Purpose.ROTATION, cycle))
-        jobs = (
-            (tile, _AnalyseTile(updates(tile) if updates else None, rotation, when)) for tile in self.tiles
+        self.tiles = make_tiles(
+            layout, members, self.geometry, {name: self._barred(name) for name in layout.variables}
         )
-        summary = self._layout.allocate(4)
-        for rows, tile in zip(ensemble.by_tile(jobs), self.tiles, strict=True):
-            for part in tile.parts:
-                part.unpack(rows.reshape(4, tile.parts[-1].levels.stop, -1), part.of(summary[part.name]))
-        means = {name: values[ANALYSIS_MEAN : ANALYSIS_MEAN + 1] for name, values in summary.items()}
-        return Outcome(innovations, summary, observations.operator(means)[0])
+        self._groups = [self._barred(tile.parts[0].name) for tile in self.tiles]
+
+    def _barred(self, name: str) -> frozenset[str]:
+        """The observed variables that may not change this one."""
+        name = self._copies.get(name, name)
+        return frozenset(observed for observed, changed in self._influence.items() if name not in changed)
+
+    def _by_group(self, innovations: Innovations) -> dict[frozenset[str], Innovations]:
+        for name in self._influence:
+            check_choice(
+                "observed variable in influence",
+                name,
+                {*self._names, *innovations.observations.operator.names},
+            )
+        groups = {group: innovations.without(group) for group in dict.fromkeys(self._groups)}
+        return {group: own for group, own in groups.items() if len(own.used)}
+
+    def _collect(
+        self, results: Iterable[TileResult], parts: list[list[Part]], names: Iterable[str]
+    ) -> tuple[Fields, dict[tuple[str, str], np.ndarray], list[np.ndarray | None]]:
+        variables, log_factors = self._layout.variables, []
+        summary = {name: np.empty((4, *variables[name].shape), variables[name].dtype) for name in names}
+        clipped = {("diagnostics", f"clipped_{name}"): np.zeros(1, np.int64) for name in self._bounded}
+        for result, own in zip(results, parts, strict=True):
+            for part in own:
+                part.unpack(result.summary, part.of(summary[part.name]))
+            for name in result.clipped.keys() & self._bounded:
+                clipped["diagnostics", f"clipped_{name}"] += result.clipped[name]
+            log_factors.append(result.log_factors)
+        return summary, clipped, log_factors
+
+    def _observe_mean(self, operator: Operator, summary: Fields) -> np.ndarray:
+        return operator({name: summary[name][ANALYSIS_MEAN : ANALYSIS_MEAN + 1] for name in self._names})[0]
+
+    def columns(self) -> dict[tuple[str, str], xr.Variable]:
+        """The arrays that `Outcome.extra` has rows for."""
+        return {
+            ("diagnostics", f"clipped_{name}"): column(
+                "time", np.int64, long_name=f"values of {name} set to a bound"
+            )
+            for name in self._bounded
+        }
+
+    def save(self, snapshot: Snapshot) -> None:
+        """Put what is carried from one analysis to the next."""
+
+    def restore(self, snapshot: Snapshot) -> None:
+        """The reverse of `save`."""
+
+
+def _compact(tile: Tile, wanted: Collection[str]) -> tuple[list[slice], list[Part]]:
+    """The runs of levels that the wanted parts take, and those parts as they lie once the rest is left
+    out."""
+    spans: list[slice] = []
+    parts, first = [], 0
+    for part in (part for part in tile.parts if part.name in wanted):
+        joined = spans.pop().start if spans and spans[-1].stop == part.levels.start else part.levels.start
+        spans.append(slice(joined, part.levels.stop))
+        levels = slice(first, first + part.levels.stop - part.levels.start)
+        parts.append(part if levels == part.levels else replace(part, levels=levels))
+        first = levels.stop
+    return spans, parts
+
+
+class Analyser(TiledAnalyser):
+    def __init__(
+        self,
+        method: "EnsembleMethod",
+        layout: Layout,
+        members: int,
+        seed: int,
+        copies: Mapping[str, str] | None = None,
+    ) -> None:
+        super().__init__(method, layout, members, copies or {})
+        self._method, self._members, self._seed = method, members, seed
+        self._adaptive = method.inflation == "adaptive"
+        self._log_factors = [
+            np.zeros(tile.allocate(0).shape[2]) if self._adaptive else None for tile in self.tiles
+        ]
+        self._current = [_compact(tile, self._names)[0][0].stop for tile in self.tiles]
+        self._additive = dict(method.additive or {})
+        for name in self._additive:
+            check_choice("variable in additive", name, self._names)
+        self._static = (
+            None if method.static is None else read_static(method.static, layout, list(self._additive))
+        )
+
+    def __call__(
+        self,
+        ensemble: Ensemble,
+        observations: Located,
+        cycle: int = 0,
+        when: str = "",
+        equivalents: np.ndarray | None = None,
+        wanted_copies: Collection[str] = (),
+    ) -> Outcome:
+        """`equivalents` are given if they were taken before the analysis time."""
+        method, earlier = self._method, equivalents is not None
+        equivalents = ensemble.observe(observations.operator) if equivalents is None else equivalents
+        innovations = Innovations(observations, equivalents, self.geometry, method.correlation)
+        schemes = {group: self._scheme(own, cycle) for group, own in self._by_group(innovations).items()}
+        finish = Finish(
+            1.0 if self._adaptive else float(method.inflation),
+            float(method.relax_perturbations),
+            float(method.relax_spread),
+            self._bounds,
+            self._rotation(cycle) if method.rotate and schemes else None,
+            when,
+        )
+        wanted = dict.fromkeys([*self._names, *wanted_copies])
+        compacted = [_compact(tile, wanted) for tile in self.tiles]
+
+        def jobs() -> Iterator[tuple[Tile, AnalyseTile]]:
+            for k, (tile, group) in enumerate(zip(self.tiles, self._groups, strict=True)):
+                update = schemes[group].for_tile(tile) if group in schemes else None
+                noise = self._noise(k, cycle) if update and self._additive else None
+                yield (
+                    tile,
+                    AnalyseTile(
+                        update, finish, self._current[k], compacted[k][0], self._log_factors[k], noise
+                    ),
+                )
+
+        summary, extra, self._log_factors = self._collect(
+            ensemble.by_tile(jobs()), [own for _, own in compacted], wanted
+        )
+        if self._adaptive:
+            extra |= self._inflation_rows()
+        if earlier:
+            return Outcome(innovations, summary, self._analyse_equivalents(innovations, schemes), extra)
+        return Outcome(innovations, summary, self._observe_mean(observations.operator, summary), extra)
+
+    def _scheme(self, innovations: Innovations, cycle: int) -> Scheme:
+        def perturbations() -> np.ndarray:
+            # Drawn for the whole table, so that an observation has the same ones for every variable.
+            counted = ~np.isnan(innovations.observations.value)
+            draws = generator(self._seed, Purpose.PERTURBATION, cycle).standard_normal(
+                (counted.sum(), self._members)
+            )
+            noise = np.zeros_like(innovations.whitened)
+            noise[:, :-1] = draws[counted.cumsum()[innovations.used] - 1] / np.sqrt(self._members - 1)
+            noise[:, :-1] -= noise[:, :-1].mean(axis=1, keepdims=True)
+            return noise
+
+        scheme = self._method.scheme(innovations, perturbations)
+        if self._adaptive:
+            scheme.evidence = adaptive.evidence(innovations.whitened)
+        return scheme
+
+    def _rotation(self, cycle: int) -> np.ndarray:
+        normals = generator(self._seed, Purpose.ROTATION, cycle).standard_normal(
+            (self._members, self._members)
+        )
+        change = np.empty_like(normals)
+        rotation_from(normals, change)
+        return change
+
+    def _noise(self, k: int, cycle: int) -> AdditiveNoise | None:
+        if not any(part.name in self._additive for part in self.tiles[k].parts):
+            return None
+        block = None
+        if self._static is not None:
+            count = len(next(iter(self._static.values())))
+            rng = generator(self._seed, Purpose.ADDITIVE_INFLATION, cycle, -1)
+            block = static_block(
+                self._static, self.tiles[k], rng.choice(count, self._members, count < self._members)
+            )
+        return AdditiveNoise(self._additive, block, self._seed, cycle, k)
+
+    def _analyse_equivalents(
+        self, innovations: Innovations, schemes: Mapping[frozenset[str], Scheme]
+    ) -> np.ndarray:
+        """The analysis at each observation's own time and place."""
+        analysed, observations = innovations.mean.copy(), innovations.observations
+        for code, name in enumerate(observations.operator.names):
+            rows = ((observations.operator.variable == code) & np.isfinite(analysed)).nonzero()[0]
+            if len(rows) and (scheme := schemes.get(self._barred(name))):
+                points, block = (
+                    observations.points.take(rows, 1),
+                    innovations.equivalents.take(rows, 1)[:, None],
+                )
+                update = (
+                    scheme.near(bounding_box(points), self.geometry.metric)
+                    if self.geometry
+                    else scheme.everywhere
+                )
+                if update is not None:
+                    update(block, points.copy)
+                analysed[rows] = block[:, 0].mean(axis=0)
+        return analysed
+
+    def _inflation_rows(self) -> dict[tuple[str, str], np.ndarray]:
+        variables = self._layout.variables
+        rows = {name: np.empty((1, *variables[name].shape), np.float32) for name in self._names}
+        for tile, log_factors in zip(self.tiles, self._log_factors, strict=True):
+            assert log_factors is not None
+            block = np.broadcast_to(np.exp(log_factors / 2), (1, *tile.allocate(0).shape[1:]))
+            for part in (part for part in tile.parts if part.name in rows):
+                part.unpack(block, part.of(rows[part.name]))
+        for name, factors in rows.items():
+            factors[:, variables[name].masked] = np.nan
+        return {(ROOT, f"{name}_inflation"): factors for name, factors in rows.items()}
+
+    def columns(self) -> dict[tuple[str, str], xr.Variable]:
+        columns = super().columns()
+        for name in self._names if self._adaptive else ():
+            variable, attrs = (
+                self._layout.variables[name],
+                {"long_name": f"inflation of {name}", "units": "1"},
+            )
+            empty = np.empty((0, *variable.shape), np.float32)
+            columns[ROOT, f"{name}_inflation"] = xr.Variable(("time", *variable.dims), empty, attrs)
+        return columns
+
+    def save(self, snapshot: Snapshot) -> None:
+        if self._adaptive:
+            snapshot.put("inflation", np.concatenate([own for own in self._log_factors if own is not None]))
+
+    def restore(self, snapshot: Snapshot) -> None:
+        if self._adaptive:
+            edges = np.cumsum([len(own) for own in self._log_factors if own is not None])
+            self._log_factors = list(np.split(snapshot.get("inflation"), edges[:-1]))

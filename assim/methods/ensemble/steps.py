@@ -6,59 +6,79 @@ import numpy as np
 import xarray as xr
 
 from assim.kernels import blas
-from assim.methods.base import Setup, Steps, Stopwatch
+from assim.methods.base import Setup, Stopwatch
+from assim.methods.bounds import read_bounds
 from assim.methods.ensemble.analysis import Analyser
-from assim.methods.observed import Observed, kept_cycles
+from assim.methods.ensemble.smoothing import Ring, remember
 from assim.methods.recorder import Recorder
-from assim.methods.resident import ResidentEnsemble, check_simulation
-from assim.store.schema import Rows
+from assim.methods.simulated import SimulationSteps
+from assim.models.batch import Leg
+from assim.observations.located import Located
+from assim.store.schema import Rows, field_group, spread_attrs
 from assim.store.snapshot import Snapshot
 
 if TYPE_CHECKING:
-    from assim.methods.ensemble.base import EnsembleMethod
+    from assim.methods.ensemble.base import EnsembleMethod, Localised
 
 
-class EnsembleSteps(Steps):
-    phases = ("forecast", "analysis", "diagnostics")
-
-    def __init__(self, method: "EnsembleMethod", members: int, setup: Setup) -> None:
-        check_simulation(setup.model, type(method).__name__)
-        self._observed = Observed(setup)
-        self.clock = self._observed.clock
-        self._kept = kept_cycles(setup.keep_members, self.clock)
-        self._ensemble = ResidentEnsemble(setup, members)
-        layout = self._ensemble.layout
-        self._analyse = Analyser(method, layout, members, setup.seed)
-        self._observed.locate(layout, self._analyse.geometry)
-        self._recorder = Recorder(layout, self._observed, members if self._kept else 0)
+class EnsembleSteps(SimulationSteps):
+    def __init__(self, method: "Localised", members: int, setup: Setup) -> None:
+        priors, bounds = getattr(method, "estimate", None), read_bounds(method.bounds)
+        super().__init__(setup, type(method).__name__, members, priors=priors, bounds=bounds)
+        layout, self._slots = self.ensemble.layout, getattr(method, "asynchronous", False)
+        self._ring = Ring(layout, getattr(method, "lag", 0), len(self.clock))
+        if self._ring.lag:
+            smoother: EnsembleMethod = method  # type: ignore[assignment]
+            self._analyser = Analyser(smoother, self._ring.layout, members, setup.seed, self._ring.copies)
+        else:
+            self._analyser = method.analyser(layout, members, setup.seed)
+        self.observed.locate(layout, self._analyser.geometry)
+        self.recorder = Recorder(layout, self.observed, self.kept_members, analyser=self._analyser)
 
     def start(self) -> None:
-        self._ensemble.start()
+        super().start()
+        self.ensemble.call(remember, self._ring.names, range(self._ring.lag))
 
     def save(self, snapshot: Snapshot) -> None:
-        self._ensemble.save(snapshot)
-        self._observed.save(snapshot)
+        super().save(snapshot)
+        self._analyser.save(snapshot)
 
     def restore(self, snapshot: Snapshot, done: int) -> None:
-        self._ensemble.restore(snapshot)
-        self._observed.restore(snapshot)
-
-    def observation_digests(self, done: int) -> np.ndarray:
-        return self._observed.digests(done)
+        super().restore(snapshot, done)
+        self._analyser.restore(snapshot)
 
     def groups(self) -> dict[str, xr.Dataset]:
-        return self._recorder.groups()
+        smoothed = (
+            {"smoothed": field_group(self.ensemble.layout, "smoothed", spread_attrs)}
+            if self._ring.lag
+            else {}
+        )
+        return super().groups() | smoothed
 
     def step(self, cycle: int, stopwatch: Stopwatch) -> tuple[int, Rows]:
-        leg = self._observed.leg(cycle)
+        leg, ring, more = self.observed.leg(cycle), self._ring, {}
         with stopwatch("forecast"):
-            self._ensemble.advance(leg)
-            observations = self._observed.advance(leg)
+            observations = self.observed.advance(leg)
+            if self._slots:
+                more["equivalents"] = self._advance_and_observe(leg, observations)
+            else:
+                self.ensemble.advance(leg)
         with blas.single_threaded():
             with stopwatch("analysis"):
-                outcome = self._analyse(self._ensemble, observations, cycle, f" in {leg.description}")
+                more |= {"wanted_copies": ring.wanted(cycle)} if ring.lag else {}  # type: ignore[dict-item]
+                outcome = self._analyser(self.ensemble, observations, cycle, f" in {leg.description}", **more)
+                if ring.lag:
+                    self.ensemble.call(remember, ring.names, range(cycle % ring.lag, cycle % ring.lag + 1))
             with stopwatch("diagnostics"):
-                rows = self._recorder.rows(observations, outcome, outcome.innovations.log_likelihood())
-                if cycle in self._kept:
-                    rows |= self._recorder.member_time(cycle) | self._ensemble.member_rows()
-        return 1, rows
+                rows = self.recorder.rows(observations, outcome, outcome.innovations.log_likelihood(), cycle)
+                return 1, rows | ring.rows(cycle, outcome.summary) | self.member_rows(cycle)
+
+    def _advance_and_observe(self, leg: Leg, observations: Located) -> np.ndarray:
+        """The equivalents, each taken as the forecast passes its observation's time."""
+        equivalents = np.full((self.ensemble.members, len(observations)), np.nan)
+        for stretch, rows in self.observed.stretches(leg, observations, self._slots):
+            for replaced, donor in self.ensemble.advance(stretch).items():
+                equivalents[replaced] = equivalents[donor]
+            if len(rows):
+                equivalents[:, rows] = self.ensemble.observe(observations.take(rows).operator)
+        return equivalents

@@ -52,7 +52,8 @@ class ParticleMethod(Method):
         laws = self.noise.values() if isinstance(self.noise, Mapping) else [self.noise]
         if self.noise is not None and not all(isinstance(law, Law) for law in laws):
             raise InputError(
-                f"noise must be a law such as assim.Cauchy(0, 1), or one for each variable, not {self.noise!r}"
+                f"noise must be a law such as assim.Cauchy(0, 1), or one for each variable, not "
+                f"{self.noise!r}"
             )
         if self.lag and self.smooth:
             raise InputError("give lag for a fixed-lag smoother or smooth for a fixed-interval one, not both")

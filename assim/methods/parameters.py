@@ -1,0 +1,117 @@
+"""Estimate a simulation's parameters by making them variables of its state."""
+
+import dataclasses
+from collections.abc import Callable, Mapping, Sequence
+from copy import copy
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from assim.errors import InputError, check_choice
+from assim.models.laws import Law
+from assim.models.simulation import TRUTH, Member, Simulation, advances_in_batches
+
+Prior = Law | Callable[[Member], Any]  # a function gives a number, or a DataArray for a field
+
+_MOST_DRAWS = 1000
+
+
+def check_priors(priors: Any) -> None:
+    if not isinstance(priors, Mapping | None):
+        raise InputError(f"estimate must map the model's attributes to their priors, not {priors!r}")
+    for name, prior in (priors or {}).items():
+        if not isinstance(prior, Law) and not callable(prior):
+            raise InputError(
+                f"the prior of {name!r} must be a law such as assim.Normal(8, 1) or a function, not {prior!r}"
+            )
+
+
+class _Augmented(Simulation):
+    """Runs each member on a copy of the model that has the member's own parameters."""
+
+    def __init__(
+        self, model: Simulation, priors: Mapping[str, Prior], bounds: Mapping[str, tuple[float, float]]
+    ) -> None:
+        for name in priors:
+            check_choice(f"attribute of {type(model).__name__} to estimate,", name, _settings_of(model))
+        self._model, self._priors, self._bounds = model, priors, bounds
+        self.thread_safe = model.thread_safe
+
+    def _draw(self, name: str, member: Member) -> xr.DataArray:
+        prior, (lower, upper) = self._priors[name], self._bounds.get(name, (-np.inf, np.inf))
+        if not isinstance(prior, Law):
+            return xr.DataArray(prior(member)).astype(np.float64).clip(lower, upper)
+        draws = prior.sample(_MOST_DRAWS, member.rng)
+        if len(inside := draws[(draws >= lower) & (draws <= upper)]) == 0:
+            raise InputError(f"the prior of {name!r}, {prior}, lies outside its bounds {lower, upper}")
+        return xr.DataArray(inside[0])
+
+    @cached_property
+    def _templates(self) -> dict[str, xr.DataArray]:
+        return {name: self._draw(name, Member(0)) for name in self._priors}
+
+    def _with(self, values: Mapping[str, np.ndarray]) -> Simulation:
+        changes = {
+            name: found.copy(data=np.array(values[name])) if found.ndim else float(values[name])
+            for name, found in self._templates.items()
+        }
+        if dataclasses.is_dataclass(self._model):
+            return dataclasses.replace(self._model, **changes)
+        model = copy(self._model)
+        for name, value in changes.items():
+            setattr(model, name, value)
+        return model
+
+    def initial(self, member: Member) -> xr.Dataset:
+        if member.index == TRUTH:
+            own = {name: xr.DataArray(getattr(self._model, name)) for name in self._priors}
+            drawn = {name: xr.zeros_like(found) + own[name] for name, found in self._templates.items()}
+        else:
+            drawn = {name: self._draw(name, member) for name in self._priors}
+        state = self._with({name: found.values for name, found in drawn.items()}).initial(member)
+        if clashes := [name for name in drawn if name in getattr(state, "variables", ())]:
+            raise InputError(
+                f"{clashes[0]!r} is already in the state, so it is estimated; leave it out of estimate"
+            )
+        return state.assign(drawn) if isinstance(state, xr.Dataset) else state
+
+
+class _AugmentedSingly(_Augmented):
+    def advance(self, state: xr.Dataset, start: Any, end: Any, member: Member) -> xr.Dataset:
+        own = {name: state[name].variable for name in self._priors}
+        model = self._with({name: found.values for name, found in own.items()})
+        advanced = model.advance(state.drop_vars(own), start, end, member)
+        return advanced.assign(own) if isinstance(advanced, xr.Dataset) else advanced
+
+
+class _AugmentedInBatches(_Augmented):
+    def advance_batch(
+        self, fields: dict[str, np.ndarray], start: Any, end: Any, members: Sequence[Member]
+    ) -> None:
+        for slot, member in enumerate(members):
+            own = {
+                name: values[slot : slot + 1] for name, values in fields.items() if name not in self._priors
+            }
+            given = dict(own)
+            self._with({name: fields[name][slot] for name in self._priors}).advance_batch(
+                given, start, end, [member]
+            )
+            if any(given.get(name) is not values for name, values in own.items()):
+                raise InputError("advance_batch must change its arrays in place and return None")
+
+
+def _settings_of(model: Simulation) -> list[str]:
+    if dataclasses.is_dataclass(model):
+        return [field.name for field in dataclasses.fields(model) if field.init]
+    return [name for name in dir(model) if not name.startswith("_") and not hasattr(Simulation, name)]
+
+
+def augment(
+    model: Simulation, priors: Mapping[str, Prior] | None, bounds: Mapping[str, tuple[float, float]]
+) -> Simulation:
+    """The model with its parameters in its state. A twin's truth keeps the model's own values."""
+    if not priors:
+        return model
+    return (_AugmentedInBatches if advances_in_batches(model) else _AugmentedSingly)(model, priors, bounds)
