@@ -32,6 +32,14 @@ class AdditiveModel(StateSpaceModel):
         """(d, noises); by default the noises go to the leading components."""
         return np.eye(len(as_laws("prior", self.prior)), len(as_laws("system", self.system)))
 
+    def drift_jacobian(self, x: np.ndarray, t: int) -> np.ndarray:
+        """Optional: the derivative of the drift at one state (d,), as (d, d)."""
+        raise NotImplementedError
+
+    def signal_jacobian(self, x: np.ndarray, t: int) -> np.ndarray:
+        """Optional: the derivative of the signal at one state (d,), as (k, d)."""
+        raise NotImplementedError
+
     def initial(self, size: int, rng: np.random.Generator) -> np.ndarray:
         return np.stack([law.sample(size, rng) for law in as_laws("prior", self.prior)], axis=1)
 

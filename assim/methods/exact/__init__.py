@@ -1,0 +1,1 @@
+"""Filters without Monte Carlo error."""

@@ -1,0 +1,1 @@
+"""Particle methods that integrate out or learn a part of the model."""
