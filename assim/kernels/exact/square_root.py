@@ -7,6 +7,7 @@ rotations, which skip zeros, cost O(d²) a step for them.
 
 import math
 
+import numba
 import numpy as np
 
 from assim.kernels.jit import inline, routine
@@ -14,7 +15,7 @@ from assim.kernels.jit import inline, routine
 _NOTHING = 1e-150  # its square is still a normal number
 
 
-@inline
+@numba.njit(inline="always")  # without reference counts, only an inlined function may return a view
 def at(arrays: np.ndarray, index: int) -> np.ndarray:
     """One array may stand for all steps, or for all particles."""
     return arrays[index if len(arrays) > 1 else 0]
@@ -67,9 +68,8 @@ def predict(
     """
     size, noises = noise.shape
     lead = work.shape[1] - size
-    flat = work.reshape(work.size)
-    for i in range(len(flat)):
-        flat[i] = 0.0
+    for i in range(work.size):
+        work.flat[i] = 0.0
     for i in range(lead):
         work[lead + i, i] = 1.0
         new_mean[i] = 0.0
