@@ -3,7 +3,7 @@
 import math
 from abc import abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -88,7 +88,7 @@ class Trend(Component):
     """A curve whose differences of `order` 1, 2 or 3 are the system noise."""
 
     order: int = 1
-    variable: str = "trend"
+    variable: str = field(default="trend", kw_only=True)
 
     def recursion(self) -> np.ndarray:
         check_count("order", self.order)
@@ -102,7 +102,7 @@ class Seasonal(Component):
     """A pattern whose sum over any `period` steps is the system noise."""
 
     period: int
-    variable: str = "seasonal"
+    variable: str = field(default="seasonal", kw_only=True)
 
     def recursion(self) -> np.ndarray:
         check_count("period", self.period, least=2)
@@ -114,7 +114,7 @@ class Autoregressive(Component):
     """x_t = Σ coefficients_j x_{t−j} + system noise."""
 
     coefficients: Sequence[float]
-    variable: str = "autoregressive"
+    variable: str = field(default="autoregressive", kw_only=True)
 
     def __post_init__(self) -> None:
         super().__post_init__()
