@@ -1,42 +1,125 @@
 """What a result records of how it was made."""
 
 import dataclasses
+import datetime
+import inspect
 import json
 import os
+import zlib
 from collections.abc import Mapping
-from functools import cache
+from functools import cache, partial
 from importlib.metadata import version
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from assim import __version__
+from assim.observations.twin import Twin
 from assim.store.schema import FORMAT
 
 _LIBRARIES = ("numpy", "scipy", "numba", "xarray", "zarr", "netcdf4")
+_TEXTUAL = (os.PathLike, np.datetime64, np.timedelta64, datetime.timedelta, np.dtype, complex)
+_DEEPEST = 12  # objects may refer to each other in a ring
+_MOST_READ = 1 << 27  # bytes
 
 
-def describe(value: Any) -> Any:
-    """A setting in JSON's terms. Of objects that are not dataclasses, only the type is known."""
+def describe(value: Any, folder: Path | None = None, depth: int = 0) -> Any:
+    """A setting in JSON's terms, with paths taken from `folder` if one is given.
+
+    An object is its class and those arguments of its constructor that it keeps under their own names.
+    """
+
+    def inner(item: Any) -> Any:
+        return describe(item, folder, depth + 1)
+
+    if isinstance(value, np.generic) and value.dtype.kind in "biufU":
+        return value.item()
     if value is None or isinstance(value, bool | int | float | str):
         return value
-    if isinstance(value, np.generic) and value.dtype.kind in "biuf":
-        return value.item()
-    if isinstance(value, os.PathLike | np.datetime64) or hasattr(value, "isoformat"):
+    if isinstance(value, os.PathLike) and folder:
+        return os.path.relpath(value, folder)
+    if isinstance(value, _TEXTUAL) or hasattr(value, "isoformat"):
         return str(value)
-    if isinstance(value, Mapping):
-        return {str(key): describe(item) for key, item in value.items()}
+    if depth > _DEEPEST:
+        return {"class": type(value).__name__}
+    if isinstance(value, Mapping) and not isinstance(value, xr.Dataset):
+        return {str(key): inner(item) for key, item in value.items()}
     if isinstance(value, pd.DataFrame):
-        return {"source": value.attrs.get("source", "a table"), "rows": len(value)}
+        return {"source": str(value.attrs.get("source", "a table")), "rows": len(value)}
+    if isinstance(value, xr.Dataset | xr.DataArray | pd.Series):
+        return _describe_labelled(value)
     if isinstance(value, np.ndarray) and value.size > 100:
-        return {"shape": list(value.shape)}
-    if isinstance(value, list | tuple | range) or (isinstance(value, np.ndarray) and value.ndim):
-        return [describe(item) for item in value]
+        return {"shape": list(value.shape), "checksum": _checksum(value)}
+    if isinstance(value, np.ndarray):
+        return [inner(item) for item in value] if value.ndim else inner(value[()])
+    if isinstance(value, list | tuple | range):
+        return [inner(item) for item in value]
+    if isinstance(value, partial):
+        return {"function": inner(value.func), "arguments": inner([value.args, value.keywords])}
+    if callable(value) and hasattr(value, "__qualname__"):
+        return {"function": value.__qualname__}
+    return {"class": type(value).__name__} | {name: inner(getattr(value, name)) for name in _arguments(value)}
+
+
+def _arguments(value: Any) -> list[str]:
     fields = dataclasses.fields(value) if dataclasses.is_dataclass(value) else ()
+    names = [field.name for field in fields if field.init and field.compare]
+    for constructor in (vars(owner).get("__init__") for owner in type(value).__mro__):
+        if inspect.isfunction(constructor) and not _generated(constructor):
+            own = list(inspect.signature(constructor).parameters)[1:]
+            names += [
+                name for key in own for name in (key, f"_{key}") if name in getattr(value, "__dict__", {})
+            ]
+    return [name for name in dict.fromkeys(names) if hasattr(value, name)]
+
+
+def _generated(constructor: Any) -> bool:
+    """As by `dataclass`."""
+    return inspect.isfunction(constructor) and constructor.__code__.co_filename == "<string>"
+
+
+def _checksum(values: np.ndarray) -> int:
+    if values.dtype.hasobject:
+        return int(pd.util.hash_array(values.reshape(-1).astype(str).astype(object)).sum() >> 32)
+    return zlib.crc32(np.ascontiguousarray(values).reshape(-1).view(np.uint8).data)
+
+
+def _describe_labelled(value: xr.Dataset | xr.DataArray | pd.Series) -> dict[str, Any]:
+    """Arrays that are large or in chunks are not read for this."""
+    arrays = value.variables if isinstance(value, xr.Dataset) else {"values": value}
     return {"class": type(value).__name__} | {
-        field.name: describe(getattr(value, field.name)) for field in fields if field.init
+        str(name): {"shape": list(found.shape)}
+        | (
+            {"checksum": _checksum(np.asarray(found))}
+            if found.nbytes <= _MOST_READ and not getattr(found, "chunks", None)
+            else {}
+        )
+        for name, found in arrays.items()
     }
+
+
+def fixed_settings(
+    model: Any,
+    observations: Any,
+    method: Any,
+    seed: int,
+    keep_members: Any,
+    more: Mapping[str, Any] | None,
+    folder: Path,
+) -> dict[str, Any]:
+    """What a resumed run must share with its checkpoint. Observed data are compared cycle by cycle."""
+    fixed = {"seed": seed, "model": model, "method": method}
+    fixed["twin"] = observations if isinstance(observations, Twin) else None
+    fixed["keep_members"] = keep_members if isinstance(keep_members, str | None) else "at given times"
+    described = describe(fixed, folder)
+    # A model need not keep its arguments, but the experiment file has them.
+    experiment = (more or {}).get("experiment")
+    if isinstance(experiment, Mapping) and not dataclasses.is_dataclass(model):
+        described["model"]["table"] = describe(experiment.get("model"))
+    return json.loads(json.dumps(described))
 
 
 @cache

@@ -11,6 +11,8 @@ from typing import NoReturn
 from assim import __version__
 from assim.cli import commands
 from assim.errors import AssimWarning, InputError, suggest
+from assim.parallel import is_echo
+from assim.parallel.signals import STOPPED, Stopped
 
 BAD_INPUT = 2
 
@@ -56,11 +58,25 @@ def main(argv: Sequence[str] | None = None) -> int:
             warnings.simplefilter("default", AssimWarning)
             warnings.showwarning = _show_warning
             arguments.execute(arguments)
-    except InputError as error:
-        message = "; ".join([str(error), *getattr(error, "__notes__", [])])
-        print("assim: error:", " ".join(message.split("\n")), file=sys.stderr)
-        return BAD_INPUT
+    except (InputError, OSError) as error:
+        if isinstance(error, OSError) and any(note.startswith("raised by") for note in _notes(error)):
+            raise  # a model's own, whose author needs the traceback
+        _tell(error, "error: ")
+        return BAD_INPUT if isinstance(error, InputError) else 1
+    except Stopped as stop:
+        _tell(stop)
+        return STOPPED
     except KeyboardInterrupt:
         print("assim: interrupted", file=sys.stderr)
         return 1
     return 0
+
+
+def _notes(error: BaseException) -> list[str]:
+    return getattr(error, "__notes__", [])
+
+
+def _tell(error: BaseException, kind: str = "") -> None:
+    if not is_echo(error):
+        message = " ".join("; ".join([str(error), *_notes(error)]).split("\n"))
+        print(f"assim: {kind}{message}", file=sys.stderr, flush=True)

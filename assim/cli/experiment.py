@@ -17,11 +17,13 @@ from assim.cli.registry import build, find_method, find_model
 from assim.cli.tables import Named, Table
 from assim.cli.twin_table import TwinTable
 from assim.errors import InputError, check_positive, suggest
+from assim.models.failures import OnFailure
 from assim.observations.text import read_text
 from assim.state.clock import as_times
 
 Time = int | float | datetime.datetime | datetime.date | str
 _MOST_CYCLES = 10**8
+_PLACING = {"backend", "workers", "jobqueue", "output"}  # these say where a run goes, and not what it gives
 
 
 class TimeTable(Table):
@@ -52,6 +54,13 @@ class TimeTable(Table):
 class OutputTable(Table):
     path: str | None = None
     keep_members: str | list[Time] | None = None
+    checkpoint_every: int | str = "auto"
+
+
+class OnFailureTable(Table):
+    retries: int = 0
+    replace: float = 0.0
+    timeout: float | None = None
 
 
 class Experiment(Table):
@@ -64,6 +73,19 @@ class Experiment(Table):
     twin: TwinTable | None = None
     time: TimeTable = TimeTable()
     output: OutputTable = OutputTable()
+    on_failure: OnFailureTable | None = None
+    jobqueue: Named | None = None
+
+    def output_path(self, path: Path, given: Path | None) -> Path:
+        """`path` is the experiment file's, and `given` comes from --output."""
+        if given is None and self.output.path is None:
+            raise InputError(f"{path}: missing key 'output.path'; add it, or give --output")
+        return given or path.parent / Path(str(self.output.path)).expanduser()
+
+    def check_model_and_method(self, folder: Path) -> None:
+        """Names and keys only: a model may be too large to build on a login node."""
+        build(find_method(self.method.name), self.method.model_extra or {}, "method", folder)
+        find_model(self.model.name, folder)
 
     def arguments(self, folder: Path) -> dict[str, Any]:
         """For `run`, less the output. Paths are taken from `folder`."""
@@ -78,11 +100,11 @@ class Experiment(Table):
             "times": self.time.analysis_times(),
             "seed": self.seed,
             "keep_members": self.output.keep_members,
+            "checkpoint_every": self.output.checkpoint_every,
+            "on_failure": self.on_failure and build(OnFailure, dict(self.on_failure), "on_failure", folder),
             "backend": self.backend,
             "workers": self.workers,
-            "settings": {
-                "experiment": self.model_dump(exclude_unset=True, exclude={"backend", "workers", "output"})
-            },
+            "settings": {"experiment": self.model_dump(exclude_unset=True, exclude=_PLACING)},
         }
 
     def _observations(self, factory: Any, model: Any, folder: Path) -> Any:

@@ -21,7 +21,7 @@ def _owners(indices: np.ndarray, members: int, workers: int) -> np.ndarray:
     return indices * workers // members
 
 
-def send_members(worker: Worker, slots: np.ndarray, sources: np.ndarray, members: int, _: float) -> Mail:
+def send_members(worker: Worker, slots: np.ndarray, sources: np.ndarray, members: int, weight: float) -> Mail:
     """A source goes once to each worker that wants it, however many slots it fills there."""
     batch: Batch = worker.resident
     mine = (sources >= batch.indices.start) & (sources < batch.indices.stop)
@@ -38,7 +38,8 @@ def send_members(worker: Worker, slots: np.ndarray, sources: np.ndarray, members
             for index in (wanted.tolist() if folders else ())
             if workdir_name(index) in folders
         }
-        fields = [batch.fields[name][own] for name in sorted(batch.fields)] if rank != worker.rank else []
+        names = sorted(batch.fields) if weight and rank != worker.rank else []
+        fields = [batch.fields[name][own] for name in names]
         mail[rank] = [wanted, np.frombuffer(pickle.dumps((carried, files)), np.uint8), *fields]
     return mail
 
@@ -46,13 +47,13 @@ def send_members(worker: Worker, slots: np.ndarray, sources: np.ndarray, members
 def receive_members(
     worker: Worker, mail: Mail, slots: np.ndarray, sources: np.ndarray, members: int, weight: float
 ) -> None:
-    """With a weight under 1, the source's variables are only mixed into the slot's."""
+    """A weight of 1 copies all of a member, 0 all but its fields, and others only mix in its state."""
     batch: Batch = worker.resident
     first = batch.indices.start
     mine = (slots >= first) & (slots < batch.indices.stop)
     slots, sources = slots[mine], sources[mine]
     ranks = _owners(sources, members, worker.count)
-    names = sorted(batch.fields)
+    names = sorted(batch.fields) if weight else []
 
     def fill(name: str, places: np.ndarray, values: np.ndarray, rows: np.ndarray) -> None:
         field = batch.fields[name]
@@ -74,7 +75,7 @@ def receive_members(
         for name, values in zip(names, fields, strict=False):
             fill(name, filled - first, values, rows)
         carried, files = pickle.loads(belongings.data)
-        if weight == 1 and (carried or files or folders):
+        if weight in (0, 1) and (carried or files or folders):
             for index, row in zip(filled.tolist(), rows, strict=True):
                 if carried:
                     batch.carried[index - first] = pickle.loads(carried[row])

@@ -18,7 +18,7 @@ from assim.parallel.interface import T, TileJob, Worker
 from assim.state.layout import Fields, Layout
 from assim.state.tiles import Tile
 from assim.store.incidents import Incident
-from assim.store.schema import Rows
+from assim.store.schema import OnWorkers, Rows, written_by_workers
 from assim.store.snapshot import Snapshot
 from assim.streams import Purpose, generator
 
@@ -86,13 +86,13 @@ class ResidentEnsemble:
             self._copy(slots, np.resize(np.roll(survivors, -1), len(slots)), _BLEND)
         return dict(zip(slots.tolist(), donors.tolist(), strict=True))
 
-    def resample(self, ancestors: np.ndarray) -> None:
-        """Slot i becomes a copy of member ancestors[i]: every field, the carried Dataset and the files."""
+    def resample(self, ancestors: np.ndarray, fields: bool = True) -> None:
+        """Slot i becomes a copy of member ancestors[i]: its carried Dataset, its files and its fields."""
         ancestors = np.asarray(ancestors, np.int64)
         if ancestors.shape != (self.members,) or ancestors.min() < 0 or ancestors.max() >= self.members:
             raise ValueError(f"ancestors must be {self.members} member indices")
         if len(slots := (ancestors != np.arange(self.members)).nonzero()[0]):
-            self._copy(slots, ancestors[slots])
+            self._copy(slots, ancestors[slots], float(fields))
 
     def _copy(self, slots: np.ndarray, sources: np.ndarray, weight: float = 1.0) -> None:
         self._backend.exchange(send_members, receive_members, slots, sources, self.members, weight)
@@ -109,10 +109,18 @@ class ResidentEnsemble:
 
     def member_rows(self) -> Rows:
         """One more time of the output's `members` group."""
-        batches = self._backend.call(_fields)
+        variables = self.layout.variables
+        small = [
+            name
+            for name, found in variables.items()
+            if not written_by_workers(found.shape, found.dtype.itemsize)
+        ]
+        batches = self.call(_fields, small) if small else []
         return {
             ("members", name): np.concatenate([fields[name] for fields in batches])[None]
-            for name in self.layout.variables
+            if name in small
+            else OnWorkers(self.call, name)
+            for name in variables
         }
 
     def save(self, snapshot: Snapshot) -> None:
@@ -152,8 +160,8 @@ def _observe(worker: Worker, operator: Operator) -> np.ndarray:
     return operator(worker.resident.fields)
 
 
-def _fields(worker: Worker) -> Fields:
-    return worker.resident.fields
+def _fields(batch: Batch, names: list[str]) -> Fields:
+    return {name: batch.fields[name] for name in names}
 
 
 def save_batch(batch: Batch, snapshot: Snapshot, label: str) -> None:

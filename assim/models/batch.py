@@ -92,6 +92,8 @@ class Batch:
         for first in range(0, len(self.indices), self._group):
             slots = range(first, min(first + self._group, len(self.indices)))
             failures += self._advance_one(first, leg) if len(slots) == 1 else self._advance_group(slots, leg)
+            for slot in slots if self._policy.tolerant and self.folder.exists() else ():
+                shutil.rmtree(self.workdir(self.indices[slot]).with_suffix(".before"), ignore_errors=True)
         return failures
 
     def _advance_group(self, slots: range, leg: Leg) -> list[Failure]:
@@ -126,7 +128,11 @@ class Batch:
             undo()
         return failures
 
-    def _remember(self, slots: range, files: bool) -> Callable[[], None]:
+    def remember(self) -> Callable[[], None]:
+        """Gives the function that puts back every member's present state, carried Dataset and files."""
+        return self._remember(range(len(self.indices)), files=True, ending=".kept")
+
+    def _remember(self, slots: range, files: bool, ending: str = ".before") -> Callable[[], None]:
         """Gives the function that puts these members back as they are now."""
         cut = slice(slots.start, slots.stop)
         fields = {name: self.fields[name][cut].copy() for name in self.layout.variables}
@@ -135,14 +141,14 @@ class Batch:
             [self.workdir(index) for index in self.indices[cut]] if files and self.folder.exists() else []
         )
         for folder in folders:
-            mirror_folder(folder, folder.with_suffix(".before"))
+            mirror_folder(folder, folder.with_suffix(ending))
 
         def undo() -> None:
             for name, values in fields.items():
                 self.fields[name][cut] = values
             self.carried[cut] = [rest.copy(deep=True) for rest in carried]
-            for folder in map(self.workdir, self.indices[cut] if files else ()):
-                mirror_folder(folder.with_suffix(".before"), folder)
+            for folder in map(self.workdir, self.indices[cut] if files and self.folder.exists() else ()):
+                mirror_folder(folder.with_suffix(ending), folder)
 
         return undo
 
@@ -181,7 +187,9 @@ class Batch:
         rest = self.carried[slot] if self.carried else xr.Dataset(coords=self.layout.coords)
         return rest.assign(
             {
-                name: xr.Variable(variable.dims, self.fields[name][slot].copy(), variable.attrs)
+                name: xr.Variable(
+                    variable.dims, variable.encode(self.fields[name][slot].copy()), variable.attrs
+                )
                 for name, variable in self.layout.variables.items()
             }
         )
@@ -218,9 +226,8 @@ class Batch:
             if found.dtype.kind not in "fiu":
                 raise fault(f"{name!r} as {found.dtype}, not {variable.dtype}")
             with np.errstate(over="ignore"):  # an overflow is reported with its place, as infinity
-                self.fields[name][slot] = (
-                    found if found.dims == variable.dims else found.transpose(*variable.dims)
-                ).values
+                ordered = found if found.dims == variable.dims else found.transpose(*variable.dims)
+                self.fields[name][slot] = variable.decode(ordered.values)
         for name, coordinate in self.layout.coords.items():
             if (
                 coordinate.dims == (name,)

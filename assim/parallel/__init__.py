@@ -3,18 +3,23 @@
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from functools import partial, wraps
-from typing import Any, ParamSpec
+from typing import TYPE_CHECKING, Any, ParamSpec, TypeVar
 
 from assim.errors import check_choice, check_count
-from assim.parallel.interface import Backend, T
-from assim.parallel.local import LocalBackend, usable_cores
+
+if TYPE_CHECKING:  # a command imports this package to catch signals, before it waits for numba and xarray
+    from assim.parallel.interface import Backend
 
 BACKENDS = ("local", "dask", "mpi")
 P = ParamSpec("P")
+T = TypeVar("T")
 
 
-def open_backend(backend: Any, workers: int | None) -> AbstractContextManager[Backend]:
+def open_backend(backend: Any, workers: int | None) -> AbstractContextManager["Backend"]:
     """By name, or on a dask Client, cluster or scheduler address. An open `Backend` is used and left open."""
+    from assim.parallel.interface import Backend
+    from assim.parallel.local import LocalBackend, usable_cores
+
     if workers is not None:
         check_count("workers", workers)
     if isinstance(backend, Backend):
@@ -54,3 +59,8 @@ def collective(function: Callable[P, T], share: bool = True) -> Callable[P, T]:
 def collective_on_first(function: Callable[P, T]) -> Callable[P, T]:
     """Like `collective`, for a result too large to copy: the other ranks return None."""
     return collective(function, share=False)
+
+
+def is_echo(error: BaseException) -> bool:
+    """Whether this is rank 0's error, raised again on another rank."""
+    return getattr(error, "assim_echo", False)

@@ -8,6 +8,8 @@ import signal
 import threading
 from typing import IO, Any
 
+from assim.parallel import signals
+
 
 def _end_with(orders: IO[str]) -> None:
     orders.read()
@@ -40,14 +42,13 @@ async def _work(scheduler: str, tls: dict[str, str] | None, folder: str) -> None
 
 
 def main() -> None:
-    for number in (signal.SIGUSR1, signal.SIGTERM):  # the controller needs its workers for the checkpoint
-        signal.signal(number, lambda *_: None)
     orders = os.fdopen(os.dup(0))
     os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
     settings = json.loads(orders.readline())
     threading.Thread(target=_end_with, args=[orders], daemon=True).start()
     os.environ["DASK_DISTRIBUTED__WORKER__PROFILE__ENABLED"] = "False"
-    asyncio.run(_work(**settings))
+    with signals.noted():  # the controller hears of them, and needs its workers for the checkpoint
+        asyncio.run(_work(**settings))
 
 
 if __name__ == "__main__":

@@ -12,7 +12,7 @@ from typing import Any, NoReturn
 import numpy as np
 
 from assim.errors import InputError
-from assim.parallel import signals, wire
+from assim.parallel import is_echo, signals, wire
 from assim.parallel.processes import PATIENCE, ProcessBackend, Reply, Stage, new_station, pack_reply, perform
 
 LONGEST_MESSAGE = 1 << 30  # bytes; MPI before version 4 counts in 32 bits
@@ -197,11 +197,6 @@ _STEP, _STEP_WITH_OWN, _END = range(3)
 
 def _kind(kind: int) -> np.ndarray:
     return np.array([kind], np.uint8)
-
-
-def is_echo(error: BaseException) -> bool:
-    """Whether this is rank 0's error, raised again on another rank."""
-    return getattr(error, "assim_echo", False)
 
 
 class MPIBackend(ProcessBackend):

@@ -2,20 +2,27 @@
 
 import time
 from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from assim.store.schema import ROOT, Placed, Rows, growing
-from assim.store.target import Target, remove
-from assim.store.writers import NetCDFWriter, Writer, ZarrWriter
+from assim.store.chunks import Job, write_members
+from assim.store.durable import sync_tree
+from assim.store.run_files import RunFiles
+from assim.store.schema import ROOT, OnWorkers, Placed, Rows, growing
+from assim.store.zarr_store import Key, ZarrStore
 
-# A cycle is written as it ends, unless cycles are so quick and small that writing would dominate.
-_LONGEST_WAIT = 2.0  # seconds
-_MOST_WAITING_BYTES = 1 << 22
-_ROW_OVERHEAD = 128  # bytes that NumPy spends on an array besides its data
+_COMMIT_SECONDS = 2.0  # readers are shown each cycle as it ends, unless cycles are quicker than this
+_SMALL_RESULT = 1 << 22  # bytes; reading so much back is quicker than opening it lazily
+_SPREAD_BYTES = 1 << 21  # of a cycle's rows; less is not worth sharing out
+_NETCDF_BYTES_A_SECOND = 4e7  # a low guess, to plan by
+_NETCDF_SHARE = 0.03  # of the run's time that may go to showing an unfinished NetCDF file
+_NETCDF_ON_STOP = 10.0  # seconds; a job that was told to stop has little more
+
+Spread = Callable[[Iterable[Job]], Iterator[None]]
 
 
 def open_result(path: Path, is_zarr: bool) -> xr.DataTree:
@@ -23,95 +30,156 @@ def open_result(path: Path, is_zarr: bool) -> xr.DataTree:
     return xr.open_datatree(path, engine="zarr" if is_zarr else "netcdf4", chunks=None, cache=False)
 
 
+def _as_tree(
+    groups: Mapping[str, xr.Dataset], attrs: dict[str, Any], values: Callable[[Key, xr.Variable], np.ndarray]
+) -> xr.DataTree:
+    made = {}
+    for group, empty in groups.items():
+        variables = dict(empty.variables)
+        for name, found in growing(empty).items():
+            variables[name] = xr.Variable(found.dims, values((group, name), found), found.attrs)
+            if " since " in str(found.attrs.get("units")):
+                variables[name] = xr.conventions.decode_cf_variable(name, variables[name]).load()
+        coords = {name: variables.pop(name) for name in empty.coords}
+        made[group] = xr.Dataset(variables, coords, empty.attrs | (attrs if group == ROOT else {}))
+    return xr.DataTree.from_dict(made)
+
+
+def _members_of(batch: Any, name: str) -> np.ndarray:
+    return batch.fields[name]
+
+
 class Output:
     """Keeps the result in memory."""
 
     def __init__(self, groups: dict[str, xr.Dataset], attrs: dict[str, Any]) -> None:
-        self._groups, self._attrs = groups, attrs
-        self._waiting: dict[tuple[str, str], list[np.ndarray]] = defaultdict(list)
-        self._placed: list[tuple[tuple[str, str], Placed]] = []
+        self.groups, self.attrs = groups, attrs
+        self._rows: dict[Key, list[Any]] = defaultdict(list)
 
     def append(self, done: int, rows: Rows) -> None:
         """`done` counts the cycles that are complete with these rows."""
         for key, values in rows.items():
-            if isinstance(values, Placed):
-                self._placed.append((key, values))
-            else:
-                self._waiting[key].append(values)
-        self._attrs["cycles_done"] = done
+            if isinstance(values, OnWorkers):
+                values = np.concatenate(values.call(_members_of, values.name))[None]
+            self._rows[key].append(values)
+        self.attrs["cycles_done"] = done
 
     def abandon(self) -> None:
-        """The run has failed: keep what can be kept."""
+        """The run has stopped or failed: keep what can be kept."""
 
     def finish(self) -> xr.DataTree:
-        groups = {}
-        for group, empty in self._groups.items():
-            variables = dict(empty.variables)
-            for name, found in growing(empty).items():
-                values = np.concatenate(
-                    [found.values, *self._waiting.pop((group, name), [])], dtype=found.dtype
-                )
-                if found.dims[0] == "time" and not len(values):
-                    values = np.full((self._attrs["cycles_done"], *found.shape[1:]), np.nan, found.dtype)
-                    for first, rows in (placed for key, placed in self._placed if key == (group, name)):
-                        values[first : first + len(rows)] = rows
-                variables[name] = xr.Variable(found.dims, values, found.attrs)
-            groups[group] = xr.decode_cf(xr.Dataset(variables).set_coords(list(empty.coords)))
-        groups[ROOT].attrs = self._attrs
-        return xr.DataTree.from_dict(groups)
+        return _as_tree(self.groups, self.attrs, self._joined)
+
+    def _joined(self, key: Key, empty: xr.Variable) -> np.ndarray:
+        parts = self._rows.pop(key, [])
+        plain = [part for part in parts if not isinstance(part, Placed)]
+        values = np.concatenate([empty.values, *plain], dtype=empty.dtype)
+        if empty.dims[0] == "time" and (absent := self.attrs["cycles_done"] - len(values)):
+            values = np.concatenate([values, np.full((absent, *empty.shape[1:]), np.nan, empty.dtype)])
+        for first, rows in (part for part in parts if isinstance(part, Placed)):
+            values[first : first + len(rows)] = rows
+        return values
 
 
 class FileOutput(Output):
-    def __init__(self, groups: dict[str, xr.Dataset], attrs: dict[str, Any], target: Target) -> None:
+    """Call `create` or `reopen` first."""
+
+    def __init__(
+        self, groups: dict[str, xr.Dataset], attrs: dict[str, Any], files: RunFiles, spread: Spread
+    ) -> None:
         super().__init__(groups, attrs)
-        self._target = target
-        self._written: dict[tuple[str, str], int] = defaultdict(int)
-        self._waiting_bytes, self._due = 0, 0.0
-        target.prepare()
-        try:
-            kind = ZarrWriter if target.is_zarr else NetCDFWriter
-            self._writer: Writer = kind(target.working, groups, attrs["cycles_planned"])
-        except BaseException:
-            remove(target.working)
-            raise
+        self._files, self._spread = files, spread
+        self._whole = False  # false while a write is under way, and so after one has failed
+        self._committed = self._published = time.monotonic()
+
+    def create(self) -> None:
+        """The store appears under its name with its first cycle."""
+        self.store = ZarrStore(self._files.scratch("new.zarr"), self.groups)
+        self.store.lay_out()
+        self._whole = True
+
+    def reopen(self, filled: Mapping[Key, int], tails: Mapping[Key, np.ndarray]) -> None:
+        """Go back to a checkpoint's `position`, after `attrs["cycles_done"]` cycles."""
+        files, done = self._files, self.attrs["cycles_done"]
+        if not files.store.exists():
+            from assim.store.netcdf import read_netcdf
+
+            self.create()
+            timed = {key: done for key in filled if self.store.arrays[key].dim == "time"}
+            read_netcdf(files.path, self.store, {**filled, **timed})
+            sync_tree(self.store.path)
+            self.store.move(files.store)
+        self.store = ZarrStore(files.store, self.groups)
+        self.store.roll_back(self.attrs, filled, tails)
+        self._whole = True
+
+    def position(self) -> tuple[dict[Key, int], dict[Key, np.ndarray]]:
+        """Put the output on the disk, and give what `reopen` needs to come back to it."""
+        self.commit()
+        for array in self.store.arrays.values():
+            array.sync()
+        arrays = self.store.arrays.items()
+        return {key: one.filled for key, one in arrays}, {key: one.tail(one.shown) for key, one in arrays}
 
     def append(self, done: int, rows: Rows) -> None:
-        super().append(done, rows)
-        self._waiting_bytes += sum(
-            (values.values if isinstance(values, Placed) else values).nbytes + _ROW_OVERHEAD
-            for values in rows.values()
-        )
-        if self._waiting_bytes >= _MOST_WAITING_BYTES or time.monotonic() >= self._due:
-            self._flush()
+        self._whole, jobs, size = False, [], 0
+        for key, values in rows.items():
+            array = self.store.arrays[key]
+            if isinstance(values, OnWorkers):
+                values.call(write_members, array.files, array.filled, values.name)
+                array.filled += 1
+                continue
+            if isinstance(values, Placed):
+                first, values = values
+            else:
+                first, array.filled = array.filled, array.filled + len(values)
+            jobs += array.write(first, values)
+            size += values.nbytes
+        for _ in self._spread(jobs) if size >= _SPREAD_BYTES else (job() for job in jobs):
+            pass
+        self.attrs["cycles_done"], self._whole = done, True
+        if time.monotonic() - self._committed >= _COMMIT_SECONDS and done < self.attrs["cycles_planned"]:
+            self.commit()
+            self._show_netcdf((time.monotonic() - self._published) * _NETCDF_SHARE)
 
-    def _flush(self) -> None:
-        waiting, self._waiting, self._waiting_bytes = self._waiting, defaultdict(list), 0
-        for key, parts in waiting.items():
-            rows = parts[0] if len(parts) == 1 else np.concatenate(parts)
-            if len(rows):
-                self._writer.write(*key, self._written[key], rows)
-                self._written[key] += len(rows)
-        if waiting:
-            for group, empty in self._groups.items():
-                for name, found in growing(empty).items():
-                    if found.dims[0] == "time" and (group, name) not in waiting:
-                        self._writer.extend(group, name, self._attrs["cycles_done"])
-            placed, self._placed = self._placed, []
-            for key, (first, rows) in placed:
-                self._writer.write(*key, first, rows)
-            self._writer.commit(self._attrs)
-        self._due = time.monotonic() + _LONGEST_WAIT
+    def commit(self) -> None:
+        self._whole = False
+        self.store.commit(self.attrs)
+        if self.store.path != self._files.store:
+            self.store.move(self._files.store)
+        self._whole, self._committed = True, time.monotonic()
+
+    def _write_netcdf(self) -> Path:
+        from assim.store.netcdf import write_netcdf
+
+        path = self._files.scratch("new.nc")
+        try:
+            write_netcdf(self.store, self.groups, self.attrs, path)
+        except OSError:
+            path.unlink(missing_ok=True)
+            raise
+        return path
+
+    def _show_netcdf(self, seconds: float) -> None:
+        """Give readers the cycles so far, if that can be done in this time."""
+        if self._files.is_zarr or self._files.replacing:
+            return
+        if 0.1 + self.store.nbytes() / _NETCDF_BYTES_A_SECOND <= seconds:
+            self._write_netcdf().replace(self._files.path)
+            self._published = time.monotonic()
 
     def abandon(self) -> None:
-        try:
-            self._flush()
-        finally:
-            self._writer.close()
-        if not self._written:
-            remove(self._target.working)
+        if self._whole and self.attrs["cycles_done"]:
+            self.commit()
+            self._show_netcdf(_NETCDF_ON_STOP)
 
     def finish(self) -> xr.DataTree:
-        self._flush()
-        self._writer.close()
-        self._target.finish()
-        return open_result(self._target.path, self._target.is_zarr)
+        if not self._whole:  # a finished NetCDF file was resumed, and nothing needed opening
+            return open_result(self._files.path, self._files.is_zarr)
+        self.commit()
+        result = None
+        if self.store.nbytes() <= _SMALL_RESULT:
+            arrays = self.store.arrays
+            result = _as_tree(self.groups, self.attrs, lambda key, _: arrays[key].rows(0, arrays[key].shown))
+        self._files.finish(None if self._files.is_zarr else self._write_netcdf())
+        return open_result(self._files.path, self._files.is_zarr) if result is None else result

@@ -27,6 +27,7 @@ _RESERVED = {
     "failures",
 }
 _CHUNK_BYTES = 1 << 21
+_LEAST_MEMBER_BYTES = 1 << 16
 _MOST_ROWS = {"time": 1024, "observation": 16384, "member_time": 1024, "failure": 64}
 # These describe a source file's packing, or point at variables that a result does not hold.
 _STALE_ATTRS = {"_FillValue", "missing_value", "scale_factor", "add_offset", "actual_range", "valid_range"}
@@ -41,7 +42,14 @@ class Placed(NamedTuple):
     values: np.ndarray
 
 
-Rows = dict[tuple[str, str], Any]  # by (group, name), each array's next rows, or `Placed` ones
+class OnWorkers(NamedTuple):
+    """One row of members that are still on their workers. It is good until they next change."""
+
+    call: Callable[..., list]  # as `ResidentEnsemble.call`
+    name: str  # in each batch's fields
+
+
+Rows = dict[tuple[str, str], Any]  # by (group, name), each array's next rows, `Placed` or `OnWorkers`
 
 
 def portable_attrs(attrs: Mapping[Any, Any]) -> dict[str, Any]:
@@ -117,14 +125,27 @@ def growing(group: xr.Dataset) -> dict[str, xr.Variable]:
     }
 
 
-def chunk_shape(variable: xr.Variable, cycles: int) -> tuple[int, ...]:
-    """About 2 MB: one time of a large field, cut along its longest sides, or many times of a small one."""
-    dim, shape = str(variable.dims[0]), list(variable.shape[1:])
-    room = _CHUNK_BYTES // variable.dtype.itemsize
-    while math.prod(shape) > room:
+def split_evenly(shape: tuple[int, ...], itemsize: int) -> tuple[int, ...]:
+    """Chunks of 2 MB at most, cut along the longest sides."""
+    sides = [max(size, 1) for size in shape]
+    while math.prod(sides) * itemsize > _CHUNK_BYTES and math.prod(sides) > 1:
         # Members and levels are cut first: a map is what people read.
-        axis = next((axis for axis, size in enumerate(shape[:-2]) if size > 1), int(np.argmax(shape)))
-        shape[axis] = -(-shape[axis] // 2)
-    rows = room // 8 // math.prod(shape)  # a part-filled chunk is rewritten as it grows, so keep those small
-    most = _MOST_ROWS[dim] if dim in ("observation", "failure") else min(_MOST_ROWS[dim], cycles)
-    return (max(1, min(rows, most)), *shape)
+        axis = next((axis for axis, size in enumerate(sides[:-2]) if size > 1), int(np.argmax(sides)))
+        sides[axis] = -(-sides[axis] // 2)
+    return tuple(sides)
+
+
+def chunk_shape(variable: xr.Variable) -> tuple[int, ...]:
+    """A part of one time of a large field, or many times of a small one."""
+    dim, shape, itemsize = str(variable.dims[0]), variable.shape[1:], variable.dtype.itemsize
+    if variable.dims[:2] == ("member_time", "member") and written_by_workers(shape[1:], itemsize):
+        return (1, 1, *split_evenly(shape[1:], itemsize))
+    # A part-filled chunk is rewritten as it grows, so keep those small.
+    room = _CHUNK_BYTES // (2 if dim == "observation" else 8)
+    rows = room // max(1, math.prod(shape) * itemsize)
+    return (max(1, min(rows, _MOST_ROWS[dim])), *split_evenly(shape, itemsize))
+
+
+def written_by_workers(shape: tuple[int, ...], itemsize: int) -> bool:
+    """Whether one member's variable is worth a chunk of its own."""
+    return math.prod(shape) * itemsize >= _LEAST_MEMBER_BYTES

@@ -47,7 +47,9 @@ class Snapshot:
         """These rows, or all of them, however they were split when saved."""
         folder = self._path("array", name)
         with reading(folder):
-            saved = sorted((*map(int, path.stem.split("-")), path) for path in folder.glob("*.npy"))
+            saved: list[Any] = sorted(
+                (*map(int, path.stem.split("-")), path) for path in folder.glob("*.npy")
+            )
             wanted = range(saved[0][0], saved[-1][1]) if rows is None else rows
             sample = np.load(saved[0][-1], mmap_mode="r", allow_pickle=False)
             result, filled = np.empty((len(wanted), *sample.shape[1:]), sample.dtype), 0

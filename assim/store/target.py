@@ -16,14 +16,20 @@ def remove(path: Path) -> None:
         path.unlink(missing_ok=True)
 
 
+def check_suffix(output: str | os.PathLike[str]) -> Path:
+    if not isinstance(output, str | os.PathLike) or Path(output).suffix.lower() not in (".zarr", ".nc"):
+        raise InputError(f"output {output} must end in .zarr or .nc")
+    if "://" in str(output):
+        raise InputError(f"output {output} must be a path on a file system, not an address")
+    return Path(output).expanduser()
+
+
 class Target:
     """Write to `working`, then call `finish`."""
 
     def __init__(self, path: str | os.PathLike[str], overwrite: bool, aside: bool = False) -> None:
         """With `aside`, even a new output appears under its name only when it is whole."""
-        self.path = Path(path)
-        if self.path.suffix.lower() not in (".zarr", ".nc"):
-            raise InputError(f"output {self.path} must end in .zarr or .nc")
+        self.path = check_suffix(path)
         self.is_zarr = self.path.suffix.lower() == ".zarr"
         exists = os.path.lexists(self.path)
         if exists and not overwrite:
@@ -56,8 +62,8 @@ class Target:
         if self.working == self.path:
             return
         old = self.beside("replaced")
-        remove(old)
         if os.path.lexists(self.path) and (self.is_zarr or self.path.is_dir()):
+            remove(old)
             self.path.rename(old)  # a folder cannot be replaced in one step
         self.working.replace(self.path)
         remove(old)

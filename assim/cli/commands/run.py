@@ -1,47 +1,65 @@
 """Cycle a model through a method, as an experiment file describes."""
 
 from argparse import ArgumentParser, Namespace
-from pathlib import Path
+from contextlib import ExitStack
+from typing import TYPE_CHECKING, Any
 
-from assim.cli.commands import add_backend_flags
+from assim.cli.commands import add_run_flags
 from assim.errors import InputError
+from assim.parallel import collective, signals
+
+if TYPE_CHECKING:
+    from assim.cli.experiment import Experiment
 
 
 def configure(command: ArgumentParser) -> None:
-    command.add_argument("experiment", type=Path, metavar="EXPERIMENT.toml")
+    add_run_flags(command)
     command.add_argument(
-        "--output", type=Path, metavar="PATH", help="a .zarr or .nc path, in place of output.path"
+        "--requeue",
+        action="store_true",
+        help="in a SLURM job: requeue it when a signal stops the run, and resume when it starts again",
     )
-    command.add_argument(
-        "--set",
-        action="append",
-        default=[],
-        metavar="KEY=VALUE",
-        help="change a key, such as method.members=40",
-    )
-    command.add_argument("--overwrite", action="store_true", help="replace an existing output")
-    add_backend_flags(command)
 
 
 def execute(arguments: Namespace) -> None:
+    with signals.noted():  # from now, since the imports take a while
+        from assim.cli.experiment import read_experiment
+
+        experiment = read_experiment(arguments.experiment, arguments.set)
+        _run(arguments, experiment, backend=arguments.backend or experiment.backend)
+
+
+@collective
+def _run(arguments: Namespace, experiment: "Experiment", *, backend: Any) -> None:
+    """Under MPI, only rank 0 reads the observations and prints."""
     from assim.api.run import run
-    from assim.cli.experiment import read_experiment
+    from assim.cli import slurm
     from assim.diagnostics.summary import summarise
 
     path = arguments.experiment
-    experiment = read_experiment(path, arguments.set)
-    if arguments.output is None and experiment.output.path is None:
-        raise InputError(f"{path}: missing key 'output.path'; add it, or give --output")
-    output = arguments.output or path.parent / str(experiment.output.path)
+    output = experiment.output_path(path, arguments.output)
+    again = arguments.requeue and slurm.was_requeued()
     try:
         keywords = experiment.arguments(path.parent)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
-    keywords |= {
-        flag: value for flag in ("backend", "workers") if (value := getattr(arguments, flag)) is not None
-    }
-    with run(
-        **keywords, output=output, overwrite=arguments.overwrite, progress=not arguments.quiet
-    ) as result:
+    keywords |= {"overwrite": arguments.overwrite and not again, "resume": arguments.resume or again}
+    if arguments.workers is not None:
+        keywords["workers"] = arguments.workers
+    try:
+        with ExitStack() as stack:
+            if experiment.jobqueue and backend == "dask":
+                from assim.parallel.dask_cluster import jobqueue_cluster
+
+                queue = experiment.jobqueue
+                backend = stack.enter_context(jobqueue_cluster(queue.name, queue.model_extra or {}))
+            elif experiment.jobqueue and not arguments.backend:
+                raise InputError(f'{path}: [jobqueue] needs backend = "dask"')
+            result = run(**keywords | {"backend": backend}, output=output, progress=not arguments.quiet)
+    except signals.Stopped as stop:
+        if arguments.requeue:
+            slurm.requeue(str(stop))
+        raise
+    with result:
         if not arguments.quiet:
             print(f"{summarise(result)}\noutput: {output}")
