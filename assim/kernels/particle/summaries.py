@@ -1,0 +1,170 @@
+"""Weighted moments and quantiles whose bits do not depend on how the blocks are shared out."""
+
+import math
+
+import numpy as np
+
+from assim.kernels.jit import inline, kernel, routine
+from assim.kernels.particle.blocks import Span, exponentiate, extent, largest, sums
+from assim.kernels.particle.elementary import to_bits
+from assim.kernels.particle.fused import Program, signals
+
+# Bins widen with the distance from a centre, as floating-point numbers do, so any tail is covered.
+_OCTAVES, _SPLIT = 24, 7
+_SIDE = _OCTAVES << _SPLIT
+BINS = 2 * _SIDE
+
+
+@routine
+def _weigh_block(log_weights: np.ndarray, weights: np.ndarray, out: np.ndarray) -> None:
+    out[0] = largest(log_weights)
+    exponentiate(log_weights, out[0], weights)
+    out[1] = sums(weights, weights)[0]
+
+
+@routine
+def _row_moments(values: np.ndarray, total: float, work: np.ndarray) -> tuple[float, float]:
+    """The mean and Σw(x − mean)², for the weights in work[0]. Leaves w(x − mean) in work[2]."""
+    n = len(values)
+    weights, kept, products = work[0, :n], work[1, :n], work[2, :n]
+    for i in range(n):
+        kept[i] = values[i] if weights[i] > 0.0 else 0.0  # a particle without weight may be infinite
+    mean = sums(weights, kept)[1] / total if total > 0.0 else 0.0
+    for i in range(n):
+        kept[i] -= mean
+        products[i] = weights[i] * kept[i]
+    return mean, sums(products, kept)[1]
+
+
+@kernel
+def moments(values: np.ndarray, log_weights: np.ndarray, span: Span, work: np.ndarray, out: np.ndarray) -> None:
+    """For each block: the top log weight and Σw, then each row's mean and Σw(x − mean)²."""
+    for block in range(span[1], span[2]):
+        start, n = extent(span, block)
+        own = out[block - span[1]]
+        _weigh_block(log_weights[start : start + n], work[0, :n], own)
+        for row in range(len(values)):
+            own[2 + 2 * row], own[3 + 2 * row] = _row_moments(values[row, start : start + n], own[1], work)
+
+
+@kernel
+def moments_with_signals(
+    program: Program,
+    x: np.ndarray,
+    rows: int,
+    log_weights: np.ndarray,
+    span: Span,
+    t: int,
+    work: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    """`moments` of the leading rows of x, followed by those of the model's signals."""
+    for block in range(span[1], span[2]):
+        start, n = extent(span, block)
+        own = out[block - span[1]]
+        _weigh_block(log_weights[start : start + n], work[0, :n], own)
+        signals(program, x, start, n, t, work[3:])
+        for row in range(rows + len(program.observation_laws)):
+            values = x[row, start : start + n] if row < rows else work[3 + row - rows, :n]
+            own[2 + 2 * row], own[3 + 2 * row] = _row_moments(values, own[1], work)
+
+
+@kernel
+def pool_moments(blocks: np.ndarray, out: np.ndarray) -> tuple[float, float]:
+    """Fill out (2, rows) with means and standard deviations. Returns the top log weight and Σw."""
+    top, total = -math.inf, 0.0
+    for block in range(len(blocks)):
+        top = max(top, blocks[block, 0])
+    for block in range(len(blocks)):
+        blocks[block, 0] = math.exp(blocks[block, 0] - top)
+        total += blocks[block, 0] * blocks[block, 1]
+    for row in range(out.shape[1]):
+        mean = squares = 0.0
+        for own in blocks:
+            mean += own[0] * own[1] / total * own[2 + 2 * row]
+        for own in blocks:
+            if own[0] * own[1] > 0.0:
+                squares += own[0] * (own[3 + 2 * row] + own[1] * (own[2 + 2 * row] - mean) ** 2)
+        out[0, row], out[1, row] = mean, math.sqrt(squares / total)
+    return top, total
+
+
+@kernel
+def whole_weights(log_weights: np.ndarray, top: float, total: float, work: np.ndarray, out: np.ndarray) -> None:
+    """Weights as integers that sum to about 2⁶², and do so in any order."""
+    scale, width = 2.0**62 / total, work.shape[1]
+    for start in range(0, len(out), width):
+        weights, target = work[0, : min(width, len(out) - start)], out[start:]
+        exponentiate(log_weights[start:], top, weights)
+        for i in range(len(weights)):
+            target[i] = np.int64(weights[i] * scale)
+
+
+@inline
+def _bin(value: float, centre: float, spread: float) -> np.uint64:
+    lowest = (to_bits(spread) >> (52 - _SPLIT)) - ((_OCTAVES - 4) << _SPLIT)
+    distance = min(max((to_bits(abs(value - centre)) >> (52 - _SPLIT)) - lowest, 0), _SIDE - 1)
+    return np.uint64(_SIDE - 1 - distance if value < centre else _SIDE + distance)
+
+
+@kernel
+def histogram(
+    values: np.ndarray, weights: np.ndarray, centre: float, spread: float, work: np.ndarray, out: np.ndarray
+) -> None:
+    """Add to out (BINS, 2) the weight and the count in each bin."""
+    bins = work[0].view(np.uint64)
+    for start in range(0, len(values), len(bins)):
+        own, own_weights = values[start : start + len(bins)], weights[start:]
+        for i in range(len(own)):
+            bins[i] = _bin(own[i], centre, spread)
+        for i in range(len(own)):
+            out[bins[i], 0] += own_weights[i]
+            out[bins[i], 1] += 1
+
+
+@kernel
+def collect(
+    values: np.ndarray,
+    weights: np.ndarray,
+    centre: float,
+    spread: float,
+    wanted: np.ndarray,
+    work: np.ndarray,
+    out_values: np.ndarray,
+    out_weights: np.ndarray,
+) -> int:
+    """Copy out the particles of the wanted bins, with runs of one value as one, and count them."""
+    bins, count = work[0].view(np.uint64), 0
+    for start in range(0, len(values), len(bins)):
+        own, own_weights = values[start : start + len(bins)], weights[start:]
+        for i in range(len(own)):
+            bins[i] = _bin(own[i], centre, spread)
+        for i in range(len(own)):
+            if wanted[bins[i]] and own_weights[i] > 0:
+                if count and out_values[count - 1] == own[i]:
+                    out_weights[count - 1] += own_weights[i]
+                else:
+                    out_values[count], out_weights[count] = own[i], own_weights[i]
+                    count += 1
+    return count
+
+
+@kernel
+def take(source: np.ndarray, index: np.ndarray, first: int, out: np.ndarray) -> int:
+    """out[:, i] = source[:, index[i] − first]. Counts the indices that lie outside, whose places hold rubbish."""
+    size, outside = np.uint64(source.shape[1]), 0
+    for i in range(len(index)):
+        outside += np.uint64(index[i] - first) >= size
+    for row in range(len(source)):
+        values, target = source[row], out[row]
+        for i in range(len(index)):
+            target[i] = values[min(np.uint64(index[i] - first), size - np.uint64(1))]
+    return outside
+
+
+@kernel
+def mark(index: np.ndarray, first: int, out: np.ndarray) -> None:
+    """Set out[index − first]; its last entry takes those that lie outside."""
+    last = np.uint64(len(out) - 1)
+    for i in range(len(index)):
+        out[min(np.uint64(index[i] - first), last)] = True
