@@ -25,6 +25,10 @@ class Purpose(IntEnum):
     RANKING = 13
     PRIOR_SAMPLE = 14
     SIMULATION = 15
+    LOOK_AHEAD = 30
+    MOVES = 31
+    PREDICTION = 32
+    SMOOTHING = 33
 
 
 def check_seed(seed: int) -> None:
@@ -37,3 +41,18 @@ def generator(seed: int, purpose: Purpose, cycle: int = 0, member: int = 0) -> n
     """A Philox stream with room for 2¹²⁸ draws before it would meet another."""
     counter = np.array([0, 0, member % 2**64, cycle], np.uint64)
     return np.random.Generator(np.random.Philox(counter=counter, key=np.array([seed, purpose], np.uint64)))
+
+
+class Streams:
+    """The streams of `generator` through one object, which is ten times quicker to move than to make."""
+
+    def __init__(self, seed: int) -> None:
+        self._rng = generator(seed, Purpose.INITIAL)
+        self._state = self._rng.bit_generator.state
+
+    def at(self, purpose: Purpose, cycle: int = 0, member: int = 0) -> np.random.Generator:
+        """The stream that it gave before ends here."""
+        words = self._state["state"]
+        words["key"][1], words["counter"][2], words["counter"][3] = purpose, member, cycle
+        self._rng.bit_generator.state = self._state
+        return self._rng

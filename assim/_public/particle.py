@@ -1,7 +1,12 @@
 TOP: dict[str, list[str]] = {
-    "api.likelihood": ["log_likelihood"],
+    "diagnostics.distance": ["distribution_distance"],
+    "kernels.particle.elementary": ["fast_exp", "fast_log"],
+    "methods.particle.backward": ["BackwardSmoother"],
     "methods.particle.filters": ["ParallelMCF", "ParticleFilter"],
-    "models.state_space": ["StateSpaceModel"],
+    "methods.particle.online": ["OnlineFilter"],
+    "methods.particle.two_filter": ["TwoFilterSmoother"],
+    "methods.series": ["simulate"],
+    "models.compiled": ["CompiledModel"],
     "models.laws": [
         "Cauchy",
         "GaussianMixture",
@@ -13,5 +18,6 @@ TOP: dict[str, list[str]] = {
         "Poisson",
         "StudentT",
     ],
+    "models.state_space": ["StateSpaceModel"],
 }
-MODELS: dict[str, list[str]] = {}
+MODELS: dict[str, list[str]] = {"models.nonlinear": ["NonlinearGrowth", "StochasticVolatility"]}

@@ -57,7 +57,7 @@ class Normal(Law):
         return self.mean + self.std * rng.standard_normal(size)
 
     def log_density(self, x: Any) -> np.ndarray:
-        return -0.5 * np.square((x - self.mean) / self.std) - (math.log(self.std) + _LOG_ROOT_TWO_PI)
+        return -0.5 * np.square((x - self.mean) / self.std) - (np.log(self.std) + _LOG_ROOT_TWO_PI)
 
     def cdf(self, x: Any) -> np.ndarray:
         return special.ndtr((x - self.mean) / self.std)
@@ -96,7 +96,7 @@ class Laplace(_Symmetric):
         return rng.laplace(self.location, self.scale, size)
 
     def log_density(self, x: Any) -> np.ndarray:
-        return -np.abs(x - self.location) / self.scale - math.log(2 * self.scale)
+        return -np.abs(x - self.location) / self.scale - np.log(2 * self.scale)
 
     def _standard_cdf(self, z: Any) -> np.ndarray:
         tail = np.exp(-np.abs(z)) / 2
@@ -114,7 +114,7 @@ class Cauchy(_Symmetric):
         return self.location + self.scale * np.tan(np.pi * (rng.random(size) - 0.5))
 
     def log_density(self, x: Any) -> np.ndarray:
-        return -np.log1p(np.square((x - self.location) / self.scale)) - math.log(math.pi * self.scale)
+        return -np.log1p(np.square((x - self.location) / self.scale)) - np.log(np.pi * self.scale)
 
     def _standard_cdf(self, z: Any) -> np.ndarray:
         return np.arctan2(1.0, -z) / np.pi
@@ -137,8 +137,8 @@ class StudentT(_Symmetric):
         return self.location + self.scale * rng.standard_t(self.degrees, size)
 
     def log_density(self, x: Any) -> np.ndarray:
-        width = self.scale * math.sqrt(self.degrees)
-        constant = math.log(width) + special.betaln(self.degrees / 2, 0.5)
+        width = self.scale * np.sqrt(self.degrees)
+        constant = np.log(width) + special.betaln(self.degrees / 2, 0.5)
         return -(self.degrees + 1) / 2 * np.log1p(np.square((x - self.location) / width)) - constant
 
     def _standard_cdf(self, z: Any) -> np.ndarray:
@@ -165,7 +165,9 @@ class PearsonVII(_Symmetric):
 
     def as_student(self) -> StudentT:
         degrees = 2 * self.shape - 1
-        return StudentT(self.location, self.scale / math.sqrt(degrees), degrees)
+        student = object.__new__(StudentT)  # unchecked, as a field may hold a value for each particle
+        vars(student).update(location=self.location, scale=self.scale / np.sqrt(degrees), degrees=degrees)
+        return student
 
     def sample(self, size: Any, rng: np.random.Generator) -> np.ndarray:
         return self.as_student().sample(size, rng)

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -14,9 +15,7 @@ class StateSpaceModel(ABC):
     Steps are t = 1..T. States are arrays (size, d), with a row for each particle.
     """
 
-    variables: Sequence[str] | None = (
-        None  # names for the leading components; those after them are not output
-    )
+    variables: Sequence[str] | None = None  # of the leading components; the others are not output
     informative_missingness = False  # set it to have `log_likelihood` called where y is all NaN
     thread_safe = False
 
@@ -40,6 +39,26 @@ class StateSpaceModel(ABC):
         """Optional: log p(x at t | previous at t − 1), row by row. Proposals and some smoothers use it."""
         raise NotImplementedError
 
+    def propose(
+        self, x: np.ndarray, y: np.ndarray, t: int, rng: np.random.Generator
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Optional, for `proposal=True`: draws of the state at t from some q(· | x, y), and for each
+        draw log p(draw | x) − log q(draw | x, y)."""
+        raise NotImplementedError
+
+    def look_ahead(self, x: np.ndarray, y: np.ndarray, t: int) -> np.ndarray:
+        """Optional, for `auxiliary=True`: a guess at log p(y at t | x at t − 1), for each row of x."""
+        raise NotImplementedError
+
+    def adapt(self, mean: np.ndarray, covariance: np.ndarray, t: int) -> "StateSpaceModel":
+        """Optional: the model that takes step t, given the weighted particles' mean (d,) and covariance
+        (d, d) at t − 1. Return a changed copy; this one is asked again at the next step."""
+        raise NotImplementedError
+
+    def review(self, x: np.ndarray, weights: np.ndarray, t: int) -> None:
+        """Optional: see all the particles after the last observation of a run, as to warn of something."""
+        raise NotImplementedError
+
 
 def offers(model: StateSpaceModel, method: str) -> bool:
     """Whether the model has written this optional method."""
@@ -53,3 +72,29 @@ def check_state_space(model: object, method: str) -> None:
             f"the class {model.__name__}; call it first" if isinstance(model, type) else type(model).__name__
         )
         raise InputError(f"{method} needs an assim.StateSpaceModel, not {what}")
+
+
+def require(model: StateSpaceModel, signature: str, user: str) -> None:
+    if not offers(model, signature.partition("(")[0]):
+        raise InputError(f"{type(model).__name__} needs a method {signature} for {user}")
+
+
+def checked(model: object, method: str, result: Any, shape: tuple[int, ...], t: int) -> np.ndarray:
+    """What a model's method returned, as float64. Broadcasting must never hide a wrong shape."""
+    values = np.asarray(result)
+    if values.shape != shape or values.dtype.kind not in "fiub":
+        found = "None" if result is None else f"{values.dtype} of shape {values.shape}"
+        raise InputError(
+            f"{type(model).__name__}.{method} must return real numbers of shape {shape}, "
+            f"but at step {t} it returned {found}"
+        )
+    return values.astype(np.float64, copy=False)
+
+
+def state_dimension(model: StateSpaceModel) -> int:
+    shape = np.shape(model.initial(3, np.random.Generator(np.random.Philox(0))))
+    if len(shape) != 2 or shape[0] != 3 or not shape[1]:
+        raise InputError(
+            f"{type(model).__name__}.initial must return the shape (size, d), but for size 3 it gave {shape}"
+        )
+    return shape[1]

@@ -8,14 +8,19 @@ from functools import cache
 from typing import Any
 
 import numba
+import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.core.errors import TypingError
 from numba.extending import intrinsic
 
+from assim.kernels.jit import kernel
+
 _POINTER = types.CPointer(types.float64)
-_SIGNATURE = types.intp(_POINTER, types.intp, types.intp, _POINTER, types.intp, _POINTER, _POINTER, types.intp)
+_SIGNATURE = types.intp(
+    _POINTER, types.intp, types.intp, _POINTER, types.intp, _POINTER, _POINTER, types.intp
+)
 _compile = numba.cfunc(_SIGNATURE, error_model="numpy")
 
 
@@ -35,6 +40,13 @@ def call_back(
         return builder.call(builder.inttoptr(args[0], prototype.as_pointer()), values)
 
     return signature, generate
+
+
+@kernel
+def apply_callback(
+    address: int, x: np.ndarray, other: np.ndarray, y: np.ndarray, parameters: np.ndarray, t: int
+) -> bool:
+    return call_back(address, x[0], x.shape[1], other[0], other.shape[1], y, parameters, t) == 1
 
 
 def _addresses(builder: Any, pointer: Any, stride: Any, i: Any, count: int) -> list[Any]:

@@ -30,8 +30,8 @@ class Program(NamedTuple):
 
 
 @inline
-def _at(matrices: np.ndarray, t: int) -> np.ndarray:
-    return matrices[0 if len(matrices) == 1 else t - 1]
+def _at(matrices: np.ndarray, t: int) -> int:
+    return 0 if len(matrices) == 1 else t - 1
 
 
 @routine
@@ -60,7 +60,8 @@ def _move(
     if program.transition_address:
         address, values, rows = program.transition_address, program.parameters, x[0, start : start + n]
         return call_back(address, rows, x.shape[1], work[0], work.shape[1], values, values, t) == 1
-    transition, loading = _at(program.transition, t), _at(program.loading, t)
+    transition = program.transition[_at(program.transition, t)]
+    loading = program.loading[_at(program.loading, t)]
     if len(transition) == 1 and transition[0, 0] == 1.0:  # a random walk needs no copy
         _combine(loading[0], work, 0, x[0, start : start + n], True)
         return True
@@ -82,7 +83,7 @@ def signals(program: Program, x: np.ndarray, start: int, n: int, t: int, out: np
                 fill(out[k], math.nan)
     else:
         for k in range(len(program.observation_laws)):
-            _combine(_at(program.observation, t)[k], x, start, out[k, :n], False)
+            _combine(program.observation[_at(program.observation, t), k], x, start, out[k, :n], False)
 
 
 @routine
@@ -131,7 +132,7 @@ def advance(
     work: np.ndarray,
     tallies: np.ndarray,
 ) -> None:
-    """xᵢ ~ p(· | xᵢ), then log wᵢ += log p(y | xᵢ), in place. The bits are the same in one call or several."""
+    """xᵢ ~ p(· | xᵢ), then log wᵢ += log p(y | xᵢ), in place. One call or several give the same bits."""
     for block in range(span[1], span[2]):
         start, n = extent(span, block)
         own = log_weights[start : start + n]

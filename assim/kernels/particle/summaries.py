@@ -37,7 +37,9 @@ def _row_moments(values: np.ndarray, total: float, work: np.ndarray) -> tuple[fl
 
 
 @kernel
-def moments(values: np.ndarray, log_weights: np.ndarray, span: Span, work: np.ndarray, out: np.ndarray) -> None:
+def moments(
+    values: np.ndarray, log_weights: np.ndarray, span: Span, work: np.ndarray, out: np.ndarray
+) -> None:
     """For each block: the top log weight and Σw, then each row's mean and Σw(x − mean)²."""
     for block in range(span[1], span[2]):
         start, n = extent(span, block)
@@ -90,7 +92,9 @@ def pool_moments(blocks: np.ndarray, out: np.ndarray) -> tuple[float, float]:
 
 
 @kernel
-def whole_weights(log_weights: np.ndarray, top: float, total: float, work: np.ndarray, out: np.ndarray) -> None:
+def whole_weights(
+    log_weights: np.ndarray, top: float, total: float, work: np.ndarray, out: np.ndarray
+) -> None:
     """Weights as integers that sum to about 2⁶², and do so in any order."""
     scale, width = 2.0**62 / total, work.shape[1]
     for start in range(0, len(out), width):
@@ -123,6 +127,26 @@ def histogram(
 
 
 @kernel
+def choose_bins(histogram: np.ndarray, levels: np.ndarray, wanted: np.ndarray, ranks: np.ndarray) -> int:
+    """Flag the bins that hold these ascending quantiles, and give the weight at which each is reached
+    among the particles of those bins alone. Returns how many particles those are."""
+    total = 0
+    for own in histogram:
+        total += own[0]
+    at = below = skipped = count = 0
+    for k in range(len(levels)):
+        # A little low, so that rounding does not pass a level that equal weights reach exactly.
+        rank = total if levels[k] == 1.0 else max(np.int64(levels[k] * (1.0 - 1e-12) * total), 1)
+        while below + histogram[at, 0] < rank:
+            below += histogram[at, 0]
+            skipped += 0 if wanted[at] else histogram[at, 0]
+            at += 1
+        count += 0 if wanted[at] else histogram[at, 1]
+        wanted[at], ranks[k] = True, rank - skipped
+    return count
+
+
+@kernel
 def collect(
     values: np.ndarray,
     weights: np.ndarray,
@@ -151,7 +175,7 @@ def collect(
 
 @kernel
 def take(source: np.ndarray, index: np.ndarray, first: int, out: np.ndarray) -> int:
-    """out[:, i] = source[:, index[i] − first]. Counts the indices that lie outside, whose places hold rubbish."""
+    """out[:, i] = source[:, index[i] − first]. Counts the indices outside, which get rubbish."""
     size, outside = np.uint64(source.shape[1]), 0
     for i in range(len(index)):
         outside += np.uint64(index[i] - first) >= size
@@ -168,3 +192,9 @@ def mark(index: np.ndarray, first: int, out: np.ndarray) -> None:
     last = np.uint64(len(out) - 1)
     for i in range(len(index)):
         out[min(np.uint64(index[i] - first), last)] = True
+
+
+@kernel
+def count_from(first: int, out: np.ndarray) -> None:
+    for i in range(len(out)):
+        out[i] = first + i

@@ -2,15 +2,21 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
+from functools import partial
 from importlib import import_module
+
+import numpy as np
 
 from assim.errors import InputError, check_between, check_choice, check_count, check_flag
 from assim.methods.base import Method, Setup, Steps
+from assim.methods.particle.engine import Engine, ZeroLikelihood
 from assim.methods.particle.islands import EXCHANGES
 from assim.methods.particle.resampling import SCHEMES
-from assim.methods.series import as_quantiles
+from assim.methods.particle.steps import ParticleSteps
+from assim.methods.series import as_quantiles, name_step, series_of
 from assim.models.laws import Law
 from assim.models.simulation import Simulation
+from assim.models.state_space import StateSpaceModel, check_state_space
 
 _MOST_PARTICLES = 2**31 - 2**16  # ancestors are 32-bit
 
@@ -68,7 +74,30 @@ class ParticleMethod(Method):
     def steps(self, setup: Setup) -> Steps:
         if isinstance(setup.model, Simulation):
             return import_module("assim.methods.field_particle.steps").FieldParticleSteps(self, setup)
-        return import_module("assim.methods.particle.steps").ParticleSteps(self, setup)
+        return ParticleSteps(self, setup)
+
+    def log_likelihood(self, setup: Setup) -> float:
+        if isinstance(setup.model, Simulation):
+            return super().log_likelihood(setup)
+        check_state_space(setup.model, type(self).__name__)
+        series = series_of(setup)[0]
+        values, place = series.values[: series.rows], partial(name_step, series)
+        engine = Engine(
+            self, setup.model, values.shape[1], setup.seed, setup.backend, summaries=False, place=place
+        )
+        engine.start()
+        return engine.log_likelihood(values)
+
+    def quiet_log_likelihood(self, model: StateSpaceModel, values: np.ndarray, seed: int) -> float:
+        """For a search over parameters: values (steps, k) are not checked, the work stays in this thread,
+        a collapse gives no warning, and an observation that no particle can explain gives −∞."""
+        engine = Engine(self, model, values.shape[1], seed, summaries=False)
+        engine.warns = False
+        engine.start()
+        try:
+            return engine.log_likelihood(np.ascontiguousarray(values, np.float64))
+        except ZeroLikelihood:
+            return -np.inf
 
 
 def check_particles(particles: int) -> None:

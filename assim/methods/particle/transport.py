@@ -1,0 +1,176 @@
+"""Tasks that reorder particles, within a worker and point to point between workers."""
+
+from functools import lru_cache
+
+import numpy as np
+
+from assim.kernels.particle import selection, summaries
+from assim.kernels.particle.selection import Plan
+from assim.methods.particle import islands
+from assim.methods.particle.cloud import Cloud, tally
+from assim.methods.particle.team import Team
+from assim.parallel.interface import Mail
+from assim.streams import Purpose, generator
+
+
+def label(cloud: Cloud) -> None:
+    """Give each particle its own index, which its offspring then carry."""
+    summaries.count_from(cloud.first, cloud.x[-1])
+
+
+def sort(cloud: Cloud) -> np.ndarray:
+    """Order each island by the first component, and give the new tallies."""
+    size, log_weights = cloud.partition.size, cloud.log_weights
+    order = np.argsort(cloud.x[0].reshape(-1, size), axis=1, kind="stable")
+    order = (order + np.arange(0, cloud.count, size)[:, None]).reshape(-1)
+    cloud.x, cloud.unsettled = np.take(cloud.x, order, axis=1), log_weights[order]
+    return tally(cloud)
+
+
+def _selection_weights(cloud: Cloud) -> np.ndarray:
+    return cloud.passing.get("selection", cloud.log_weights)
+
+
+def residual_shares(cloud: Cloud, plan: Plan) -> np.ndarray:
+    out = np.empty((cloud.blocks, 2))
+    selection.residual_shares(_selection_weights(cloud), cloud.span, plan, cloud.work, cloud.indices, out)
+    return out
+
+
+def _fill(cloud: Cloud, plan: Plan, scheme: int, t: int, out: np.ndarray, first: int) -> np.ndarray:
+    arguments = plan, scheme, cloud.seed, t, cloud.work, cloud.indices, out, first
+    selection.offspring(cloud.x, _selection_weights(cloud), cloud.span, *arguments)
+    return out
+
+
+def _overlap(cloud: Cloud, plan: Plan, source: int, target: int) -> tuple[int, int]:
+    """The slots of one worker that the offspring of another fill."""
+    low, high = plan.slots[cloud.partition.block_edges[source : source + 2]]
+    return max(int(low), int(cloud.partition.edges[target])), min(high, cloud.partition.edges[target + 1])
+
+
+def send_offspring(cloud: Cloud, plan: Plan, scheme: int, t: int) -> Mail:
+    mail = {}
+    for rank in range(cloud.partition.workers):
+        low, high = _overlap(cloud, plan, cloud.rank, rank)
+        if low < high and rank != cloud.rank:
+            mail[rank] = [_fill(cloud, plan, scheme, t, np.empty((len(cloud.x), high - low)), low)]
+    return mail
+
+
+def receive_offspring(cloud: Cloud, mail: Mail, plan: Plan, *_: int) -> None:
+    for rank, (columns,) in mail.items():
+        low, high = _overlap(cloud, plan, rank, cloud.rank)
+        cloud.spare[:, low - cloud.first : high - cloud.first] = columns
+
+
+def resample(cloud: Cloud, plan: Plan, scheme: int, t: int) -> None:
+    """Make the offspring that stay here; those from elsewhere have arrived."""
+    cloud.x, cloud.spare = _fill(cloud, plan, scheme, t, cloud.spare, cloud.first), cloud.x
+    cloud.plan = plan
+
+
+def reweigh(cloud: Cloud, plan: Plan) -> None:
+    cloud.unsettled, cloud.plan = cloud.log_weights, plan
+
+
+@lru_cache(maxsize=1)
+def exchange_plan(
+    log_weights: tuple[float, ...],
+    exchange: str,
+    size: int,
+    threshold: float,
+    fraction: float,
+    seed: int,
+    t: int,
+) -> islands.Plan:
+    """Each process makes the plan from the islands' weights, so only those are sent."""
+    rng = generator(seed, Purpose.MIGRATION, t)
+    return islands.plan_exchange(exchange, np.array(log_weights), size, rng, threshold, fraction)
+
+
+def shift_islands(cloud: Cloud, shift: np.ndarray) -> None:
+    offsets = np.repeat(shift, cloud.partition.blocks_each)
+    kept = selection.empty_plan(len(offsets))._replace(offset=offsets)
+    reweigh(cloud, kept)
+
+
+def _routes(cloud: Cloud, recipe: tuple) -> tuple[islands.Plan, np.ndarray, np.ndarray]:
+    plan = exchange_plan(*recipe)
+    return plan, cloud.partition.owners(plan.source), cloud.partition.owners(plan.target)
+
+
+def send_migrants(cloud: Cloud, recipe: tuple) -> Mail:
+    plan, senders, receivers = _routes(cloud, recipe)
+    if plan.shift.any():
+        shift_islands(cloud, plan.shift)
+    leaving, receivers = plan.source[senders == cloud.rank] - cloud.first, receivers[senders == cloud.rank]
+    groups = {int(rank): leaving[receivers == rank] for rank in np.flatnonzero(np.bincount(receivers))}
+    return {rank: [cloud.x[:, own], cloud.log_weights[own]] for rank, own in groups.items()}
+
+
+def receive_migrants(cloud: Cloud, mail: Mail, recipe: tuple) -> None:
+    plan, senders, receivers = _routes(cloud, recipe)
+    for rank, (columns, log_weights) in mail.items():
+        slots = plan.target[(senders == rank) & (receivers == cloud.rank)] - cloud.first
+        cloud.x[:, slots], cloud.log_weights[slots] = columns, log_weights
+
+
+def fetch(team: Team, target: str, source: str, index: str, count: bool = False) -> int:
+    """history[target] = history[source][:, history[index]], wherever those columns are held.
+
+    With `count`, returns how many distinct columns were taken.
+    """
+    if team.partition.workers > 1:
+        team.exchange(_ask, _note_requests, target, source, index)
+        return sum(team.exchange(_answer, _take_answers, target, source, index, count))
+    if count:
+        return int(team.call(_fetch_here, target, source, index, count)[0])
+    team.later(_fetch_here, target, source, index, count)
+    return 0
+
+
+def _take(cloud: Cloud, source: str, index: str) -> tuple[np.ndarray, int]:
+    out = np.empty_like(cloud.history[source])
+    return out, summaries.take(cloud.history[source], cloud.history[index][0], cloud.first, out)
+
+
+def _distinct(cloud: Cloud, *indices: np.ndarray) -> int:
+    taken = np.zeros(cloud.count + 1, np.bool_)
+    for index in indices:
+        summaries.mark(index, cloud.first, taken)
+    return int(np.count_nonzero(taken[:-1]))
+
+
+def _fetch_here(cloud: Cloud, target: str, source: str, index: str, count: bool) -> int:
+    distinct = _distinct(cloud, cloud.history[index][0]) if count else 0
+    cloud.history[target] = _take(cloud, source, index)[0]
+    return distinct
+
+
+def _ask(cloud: Cloud, _: str, source: str, index: str) -> Mail:
+    out, outside = _take(cloud, source, index)
+    own = cloud.history[index][0] if outside else np.empty(0, np.int32)
+    places = np.flatnonzero((own < cloud.first) | (own >= cloud.stop))
+    wanted, inverse = np.unique(own[places], return_inverse=True)
+    cloud.passing["fetch"] = out, places, inverse
+    parts = np.split(wanted, np.searchsorted(wanted, cloud.partition.edges[1:-1]))
+    return {rank: [part] for rank, part in enumerate(parts) if len(part)}
+
+
+def _note_requests(cloud: Cloud, mail: Mail, *_: str) -> None:
+    cloud.passing["requests"] = {rank: np.array(wanted) for rank, (wanted,) in mail.items()}
+
+
+def _answer(cloud: Cloud, _: str, source: str, *__: object) -> Mail:
+    requests = cloud.passing["requests"].items()
+    return {rank: [cloud.history[source][:, wanted - cloud.first]] for rank, wanted in requests}
+
+
+def _take_answers(cloud: Cloud, mail: Mail, target: str, _: str, index: str, count: bool) -> int:
+    (out, places, inverse), requests = cloud.passing.pop("fetch"), cloud.passing.pop("requests")
+    if mail:
+        out[:, places] = np.concatenate([mail[rank][0] for rank in sorted(mail)], axis=1)[:, inverse]
+    distinct = _distinct(cloud, cloud.history[index][0], *requests.values()) if count else 0
+    cloud.history[target] = out
+    return distinct

@@ -1,0 +1,114 @@
+"""Models written for one particle, which numba compiles into the fused filter."""
+
+import inspect
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from assim.errors import InputError
+from assim.models.laws import Law, as_laws
+from assim.models.state_space import StateSpaceModel
+
+
+class CompiledModel(StateSpaceModel):
+    """Write `initial` in NumPy, set `system` to the laws of the noises, and write static methods that
+    numba can compile:
+
+        particle_transition(x, noise, t, parameters) -> the new state, as a tuple
+        particle_log_likelihood(x, y, t, parameters) -> log p(y | x)
+
+    In place of the second, set `observation` to the laws of the observation noise and write
+
+        particle_signal(x, t, parameters) -> the observations without noise, as a tuple
+
+    x, noise, y and parameters are tuples of floats. A change of `parameters` compiles nothing.
+    """
+
+    system: Law | Sequence[Law]
+    observation: Any = None
+
+    @property
+    def parameters(self) -> Sequence[float]:
+        return ()
+
+    def transition(self, x: np.ndarray, t: int, rng: np.random.Generator) -> np.ndarray:
+        noise = np.array([law.sample(len(x), rng) for law in as_laws("system", self.system)], np.float64)
+        return _apply(self, "transition", x, noise, np.zeros(len(noise)), t).T
+
+    def log_likelihood(self, x: np.ndarray, y: np.ndarray, t: int) -> np.ndarray:
+        total = np.zeros((1, len(x)))
+        if writes(self, "particle_log_likelihood"):
+            _apply(self, "log_likelihood", x, total, np.array(y, np.float64), t)
+            return total[0]
+        pairs = _signals(self, x, t)
+        if len(y) != len(pairs):
+            name = type(self).__name__
+            raise InputError(f"{name} observes {len(pairs)} values a step, but the data have {len(y)}")
+        for value, (law, signal) in zip(y, pairs, strict=True):
+            total += 0.0 if np.isnan(value) else law.log_likelihood(value, signal)
+        return total[0]
+
+    def __init_subclass__(cls, **keywords: Any) -> None:
+        super().__init_subclass__(**keywords)
+        if hasattr(cls, "particle_signal") and cls.observe is StateSpaceModel.observe:
+            cls.observe = _observe  # type: ignore[method-assign,assignment]
+
+
+def _observe(model: CompiledModel, x: np.ndarray, t: int, rng: np.random.Generator) -> np.ndarray:
+    return np.stack([law.observe(signal, rng) for law, signal in _signals(model, x, t)], axis=1)
+
+
+def _signals(model: CompiledModel, x: np.ndarray, t: int) -> list[tuple[Law, np.ndarray]]:
+    laws = as_laws("observation", model.observation)
+    signals = np.empty((len(laws), len(x)))
+    _apply(model, "signal", x, signals, np.zeros(len(laws)), t)
+    return list(zip(laws, signals, strict=True))
+
+
+def _apply(
+    model: CompiledModel, role: str, x: np.ndarray, other: np.ndarray, y: np.ndarray, t: int
+) -> np.ndarray:
+    """Run a callback on a copy of the states, which is returned as (d, size)."""
+    from assim.kernels.particle.callbacks import apply_callback
+
+    states = np.array(np.transpose(x), np.float64, order="C")
+    address = callback_address(model, role, len(states), len(y))
+    if not apply_callback(address, states, other, y, parameter_values(model), t):
+        raise InputError(f"{type(model).__name__}.particle_{role} raised an exception at step {t}")
+    return states
+
+
+def writes(model: CompiledModel, name: str) -> bool:
+    return getattr(model, name, None) is not None
+
+
+def parameter_values(model: CompiledModel) -> np.ndarray:
+    try:
+        return np.array([float(value) for value in model.parameters])
+    except (TypeError, ValueError):
+        name = type(model).__name__
+        raise InputError(f"{name}.parameters must be a list of numbers, not {model.parameters!r}") from None
+
+
+def callback_address(model: CompiledModel, role: str, dimension: int, width: int) -> int:
+    from numba.core.errors import NumbaError
+
+    from assim.kernels.particle.callbacks import compile_callback
+
+    name = f"{type(model).__name__}.particle_{role}"
+    if not writes(model, f"particle_{role}"):
+        raise InputError(
+            f"{name} is missing" + ("; write it or particle_log_likelihood" * (role == "signal"))
+        )
+    function = inspect.getattr_static(model, f"particle_{role}")
+    sizes = dimension, width, len(parameter_values(model))
+    try:
+        return int(compile_callback(role, getattr(function, "__func__", function), *sizes).address)
+    except (NumbaError, TypeError, IndexError) as error:
+        lines = [line.strip() for line in str(error).splitlines() if line.strip()]
+        causes = [line for line in lines if "must return" in line or "out of range" in line]
+        cause = (causes or [line for line in lines if not line.startswith("Failed in")] or ["?"])[0]
+        raise InputError(
+            f"numba cannot compile {name} for {dimension} state components and {sizes[2]} parameters: {cause}"
+        ) from error
