@@ -36,8 +36,9 @@ def report(
     name: str, value: float, detail: str = "", *, least: float | None = None, most: float | None = None
 ) -> None:
     target = f"≥ {least:g}" if least is not None else f"≤ {most:g}" if most is not None else ""
+    shown = f"{value:.0f}" if value >= 1000 else f"{value:.3g}"
     missed = (least is not None and not value >= least) or (most is not None and not value <= most)
-    print(f"| {name} | {value:.3g} | {target}{' **missed**' if missed else ''} | {detail} |", flush=True)
+    print(f"| {name} | {shown} | {target}{' **missed**' if missed else ''} | {detail} |", flush=True)
 
 
 def peak_bytes() -> int:

@@ -5,6 +5,7 @@ TOP: dict[str, list[str]] = {
     "diagnostics.summary": ["summarise"],
     "errors": ["AssimWarning", "InputError"],
     "methods.ensemble.filters": ["DEnKF", "EAKF", "ETKF", "EnKF", "EnOI", "LETKF"],
+    "methods.field_particle.local": ["LocalParticleFilter"],
     "models.simulation": ["Member", "Simulation"],
     "observations.twin": ["Twin"],
 }

@@ -61,8 +61,8 @@ class Scores:
     ) -> Rows:
         scores, totals = {"log_likelihood": log_likelihood}, [0.0] * 4
         for name, points in self._points.items():
-            rows = summary[name].reshape(4, -1)
-            sums = squared_errors(rows, rows[0] if truth is None else truth[name].reshape(-1))
+            own = summary[name].reshape(4, -1)
+            sums = squared_errors(own, own[0] if truth is None else truth[name].reshape(-1))
             for row, score in self._wanted:
                 scores[f"{score}_{name}"] = _root_mean(sums[row], points)
                 totals[row] += sums[row]

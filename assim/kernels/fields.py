@@ -139,3 +139,21 @@ def squared_departures(
             after += ((value[k] - analysis[k]) / error_std[k]) ** 2
             expected += (value[k] - forecast[k]) ** 2 / (error_std[k] ** 2 + spread[k] ** 2)
     return before, after, expected
+
+
+@kernel
+def weighted_moments(values: np.ndarray, weights: np.ndarray, mean: np.ndarray, spread: np.ndarray) -> None:
+    """The mean and the standard deviation under weights that sum to one, summed in member order."""
+    origin = values[0]
+    mean[:] = 0.0
+    spread[:] = 0.0
+    for member, row in enumerate(values):
+        for k in range(len(row)):
+            mean[k] += weights[member] * (row[k] - origin[k])
+    for k in range(len(mean)):
+        mean[k] += origin[k]
+    for member, row in enumerate(values):
+        for k in range(len(row)):
+            spread[k] += weights[member] * (row[k] - mean[k]) ** 2
+    for k in range(len(mean)):
+        spread[k] = np.sqrt(spread[k])

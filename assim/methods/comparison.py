@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 
 import numpy as np
+import pandas as pd
 
 from assim.kernels.fields import moments
 from assim.observations.located import Located
@@ -10,6 +11,14 @@ from assim.state.layout import Fields
 
 # Rows of the summary fields.
 FORECAST_MEAN, FORECAST_SPREAD, ANALYSIS_MEAN, ANALYSIS_SPREAD = range(4)
+
+
+def as_table(observations: Located, rows: np.ndarray) -> pd.DataFrame:
+    """These observations as a user's function sees them."""
+    labels = {name.removeprefix("observation_"): values[rows] for name, values in observations.labels.items()}
+    names = np.array(observations.operator.names)[observations.operator.variable[rows]]
+    numbers = {"value": observations.value[rows], "error_std": observations.error_std[rows]}
+    return pd.DataFrame(labels | {"variable": names} | numbers)
 
 
 class Comparison:

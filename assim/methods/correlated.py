@@ -6,13 +6,8 @@ import numpy as np
 import pandas as pd
 
 from assim.errors import InputError
+from assim.methods.comparison import as_table
 from assim.observations.located import Located
-
-
-def _block_table(observations: Located, rows: np.ndarray) -> pd.DataFrame:
-    labels = {name.removeprefix("observation_"): values[rows] for name, values in observations.labels.items()}
-    names = np.array(observations.operator.names)[observations.operator.variable[rows]]
-    return pd.DataFrame(labels | {"variable": names, "error_std": observations.error_std[rows]})
 
 
 def _eigenpairs(matrix: np.ndarray, table: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
@@ -53,6 +48,7 @@ def mix_blocks(
     )
     if correlation is None:
         # C = (1 − r) I + r 11ᵀ has the eigenvalue 1 + (n − 1) r along the mean, and 1 − r across it.
+        assert observations.error_correlation is not None
         shared = np.nan_to_num(observations.error_correlation[rows[inside[first]]])
         along, across = 1 + (sizes - 1) * shared, 1 - shared
         means = np.zeros((len(sizes), values.shape[1]))
@@ -63,7 +59,7 @@ def mix_blocks(
         return float((np.log(along) + (sizes - 1) * np.log(across)).sum())
     log_determinant = 0.0
     for own in np.split(inside[np.lexsort((rows[inside], block))], np.cumsum(sizes))[:-1]:
-        table = _block_table(observations, rows[own])
+        table = as_table(observations, rows[own])
         eigenvalues, vectors = _eigenpairs(np.asarray(correlation(table), float), table)
         values[own] = vectors * eigenvalues**power @ (vectors.T @ values[own])
         log_determinant += np.log(eigenvalues).sum()

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from assim.errors import InputError, check_choice
+from assim.methods.correlated import mix_blocks
 from assim.models.laws import Law, Normal, Poisson
 from assim.observations.located import Located
 
@@ -38,6 +39,15 @@ def log_likelihoods(
     noise: Noise, observations: Located, equivalents: np.ndarray, rows: np.ndarray
 ) -> np.ndarray:
     """(len(rows), members), from equivalents (members, observations)."""
+    if observations.error_block is not None and len(rows):
+        if noise is not None:
+            raise InputError(
+                "observation errors can be correlated or have another law than the normal, not both"
+            )
+        error_std = observations.error_std[rows, None]
+        departures = (observations.value[rows, None] - equivalents.T[rows]) / error_std
+        log_determinant = mix_blocks(departures, observations, rows, -0.5)
+        return Normal().log_density(departures) - np.log(error_std) - log_determinant / (2 * len(rows))
     terms = np.empty((len(rows), len(equivalents)))
     for law, places in _by_law(noise, observations, rows):
         own = rows[places]

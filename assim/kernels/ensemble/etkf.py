@@ -20,6 +20,16 @@ class Transform(NamedTuple):
     right: np.ndarray  # (members, rank)
     mean_weights: np.ndarray  # (members,)
 
+    def apply(self, rows: np.ndarray) -> None:
+        """Update `rows`, (members, rows), in place."""
+        anomalies, (left, right, mean_weights) = anomalies_of(rows), self
+        if rows.shape[1] > len(rows) and 2 * right.shape[1] > len(rows):
+            rows += (left @ right.T + mean_weights) @ anomalies
+        else:
+            increment = left @ (right.T @ anomalies)
+            increment += mean_weights @ anomalies
+            rows += increment
+
 
 class Solution:
     """The eigenvectors of A, from `whitened` = [S d], (observations, members + 1): the anomalies and the
@@ -78,14 +88,3 @@ def anomalies_of(rows: np.ndarray) -> np.ndarray:
     anomalies = rows - rows[0]
     anomalies -= anomalies.sum(axis=0) / len(rows)
     return anomalies
-
-
-def apply_transform(rows: np.ndarray, transform: Transform) -> None:
-    """Update `rows`, (members, rows), in place."""
-    anomalies, (left, right, mean_weights) = anomalies_of(rows), transform
-    if rows.shape[1] > len(rows) and 2 * right.shape[1] > len(rows):
-        rows += (left @ right.T + mean_weights) @ anomalies
-    else:
-        increment = left @ (right.T @ anomalies)
-        increment += mean_weights @ anomalies
-        rows += increment

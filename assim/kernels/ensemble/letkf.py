@@ -65,4 +65,4 @@ def update_columns(
     for k in left.nonzero()[0]:
         rows, tapers = indices[starts[k] : starts[k + 1]], root_tapers[starts[k] : starts[k + 1], None]
         transform = etkf.Solution(whitened[rows] * tapers).transform(scheme, noise[rows] * tapers)
-        etkf.apply_transform(block[:, :, columns[k]], transform)
+        transform.apply(block[:, :, columns[k]])

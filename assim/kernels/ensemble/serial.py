@@ -99,7 +99,7 @@ def local_turns(whitened: np.ndarray, points: np.ndarray, index: Index) -> np.nd
     return turns
 
 
-def global_transform(whitened: np.ndarray, turns: np.ndarray | None) -> Transform:
+def global_transform(whitened: np.ndarray, turns: np.ndarray | None = None) -> Transform:
     """The effect of all the turns on a row that feels each in full; without `turns`, nothing is localised."""
     members = whitened.shape[1] - 1
     images, shifts = np.eye(members, _slots(members) * WIDTH), np.zeros(members)

@@ -1,7 +1,6 @@
 """One analysis of an ensemble, wherever its members are kept."""
 
 from collections.abc import Collection, Iterable, Iterator, Mapping
-from dataclasses import replace
 from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
@@ -17,6 +16,7 @@ from assim.methods.ensemble.innovations import Innovations
 from assim.methods.ensemble.static import AdditiveNoise, read_static, static_block
 from assim.methods.ensemble.tile_job import AnalyseTile, Finish, TileResult
 from assim.methods.ensemble.updates import Scheme
+from assim.methods.smoothing import compact
 from assim.observations.located import Located, Operator
 from assim.parallel.interface import T, TileJob
 from assim.state.geometry import Geometry
@@ -83,13 +83,16 @@ class TiledAnalyser:
         variables, log_factors = self._layout.variables, []
         summary = {name: np.empty((4, *variables[name].shape), variables[name].dtype) for name in names}
         clipped = {("diagnostics", f"clipped_{name}"): np.zeros(1, np.int64) for name in self._bounded}
+        sizes = np.zeros(2)
         for result, own in zip(results, parts, strict=True):
+            sizes += result.sizes
             for part in own:
                 part.unpack(result.summary, part.of(summary[part.name]))
             for name in result.clipped.keys() & self._bounded:
                 clipped["diagnostics", f"clipped_{name}"] += result.clipped[name]
             log_factors.append(result.log_factors)
-        return summary, clipped, log_factors
+        ess = {("diagnostics", "ess"): sizes[:1] / sizes[1]} if sizes[1] else {}
+        return summary, clipped | ess, log_factors
 
     def _observe_mean(self, operator: Operator, summary: Fields) -> np.ndarray:
         return operator({name: summary[name][ANALYSIS_MEAN : ANALYSIS_MEAN + 1] for name in self._names})[0]
@@ -110,20 +113,6 @@ class TiledAnalyser:
         """The reverse of `save`."""
 
 
-def _compact(tile: Tile, wanted: Collection[str]) -> tuple[list[slice], list[Part]]:
-    """The runs of levels that the wanted parts take, and those parts as they lie once the rest is left
-    out."""
-    spans: list[slice] = []
-    parts, first = [], 0
-    for part in (part for part in tile.parts if part.name in wanted):
-        joined = spans.pop().start if spans and spans[-1].stop == part.levels.start else part.levels.start
-        spans.append(slice(joined, part.levels.stop))
-        levels = slice(first, first + part.levels.stop - part.levels.start)
-        parts.append(part if levels == part.levels else replace(part, levels=levels))
-        first = levels.stop
-    return spans, parts
-
-
 class Analyser(TiledAnalyser):
     def __init__(
         self,
@@ -139,7 +128,7 @@ class Analyser(TiledAnalyser):
         self._log_factors = [
             np.zeros(tile.allocate(0).shape[2]) if self._adaptive else None for tile in self.tiles
         ]
-        self._current = [_compact(tile, self._names)[0][0].stop for tile in self.tiles]
+        self._current = [compact(tile, self._names)[0][0].stop for tile in self.tiles]
         self._additive = dict(method.additive or {})
         for name in self._additive:
             check_choice("variable in additive", name, self._names)
@@ -170,7 +159,7 @@ class Analyser(TiledAnalyser):
             when,
         )
         wanted = dict.fromkeys([*self._names, *wanted_copies])
-        compacted = [_compact(tile, wanted) for tile in self.tiles]
+        compacted = [compact(tile, wanted) for tile in self.tiles]
 
         def jobs() -> Iterator[tuple[Tile, AnalyseTile]]:
             for k, (tile, group) in enumerate(zip(self.tiles, self._groups, strict=True)):

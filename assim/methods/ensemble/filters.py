@@ -20,7 +20,7 @@ def _transforming(innovations: Innovations, scheme: int, *perturbations: np.ndar
     kernel = partial(letkf.update_columns, scheme)
     return Scheme(
         innovations,
-        lambda: innovations.solution.transform(scheme, *perturbations),
+        lambda: innovations.solution.transform(scheme, *perturbations).apply,
         kernel,
         innovations.whitened,
         *perturbations,
@@ -75,13 +75,12 @@ class EAKF(EnsembleMethod):
 
     def scheme(self, innovations: Innovations, perturbations: Callable[[], np.ndarray]) -> Scheme:
         whitened = innovations.whitened
-        if self.radius is None:
-            return Scheme(
-                innovations, partial(serial.global_transform, whitened, None), serial.update_columns
-            )
-        turns = serial.local_turns(whitened, innovations.points, innovations.index)
+        turns = [serial.local_turns(whitened, innovations.points, innovations.index)] if self.radius else []
         return Scheme(
-            innovations, partial(serial.global_transform, whitened, turns), serial.update_columns, turns
+            innovations,
+            lambda: serial.global_transform(whitened, *turns).apply,
+            serial.update_columns,
+            *turns,
         )
 
 

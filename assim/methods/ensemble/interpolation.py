@@ -60,7 +60,7 @@ class _FindGain:
             return gain
         if self.points is None or tile.geometry is None:
             solution, analysed = etkf.Solution(self.whitened), anomalies.reshape(samples, -1).copy()
-            etkf.apply_transform(analysed, solution.transform(etkf.SQUARE_ROOT))
+            solution.transform(etkf.SQUARE_ROOT).apply(analysed)
             spread[1].flat, gain.reached[:] = analysed.std(axis=0, ddof=1), True
             return gain._replace(dense=(solution.gain(), anomalies))
         columns, work = (~np.isnan(block[0]).all(axis=0)).nonzero()[0], np.empty((samples + 1, samples))

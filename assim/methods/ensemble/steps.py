@@ -3,18 +3,19 @@
 from typing import TYPE_CHECKING
 
 import numpy as np
-import xarray as xr
 
 from assim.kernels import blas
 from assim.methods.base import Setup, Stopwatch
 from assim.methods.bounds import read_bounds
+from assim.methods.comparison import Outcome
 from assim.methods.ensemble.analysis import Analyser
-from assim.methods.ensemble.smoothing import Ring, remember
+from assim.methods.ensemble.innovations import Innovations
+from assim.methods.noise import Noise
 from assim.methods.recorder import Recorder
 from assim.methods.simulated import SimulationSteps
 from assim.models.batch import Leg
 from assim.observations.located import Located
-from assim.store.schema import Rows, field_group, spread_attrs
+from assim.store.schema import Rows
 from assim.store.snapshot import Snapshot
 
 if TYPE_CHECKING:
@@ -22,22 +23,19 @@ if TYPE_CHECKING:
 
 
 class EnsembleSteps(SimulationSteps):
-    def __init__(self, method: "Localised", members: int, setup: Setup) -> None:
+    def __init__(self, method: "Localised", members: int, setup: Setup, noise: Noise = None) -> None:
         priors, bounds = getattr(method, "estimate", None), read_bounds(method.bounds)
-        super().__init__(setup, type(method).__name__, members, priors=priors, bounds=bounds)
+        super().__init__(
+            setup, type(method).__name__, members, getattr(method, "lag", 0), priors=priors, bounds=bounds
+        )
         layout, self._slots = self.ensemble.layout, getattr(method, "asynchronous", False)
-        self._ring = Ring(layout, getattr(method, "lag", 0), len(self.clock))
-        if self._ring.lag:
+        if self.ring.lag:
             smoother: EnsembleMethod = method  # type: ignore[assignment]
-            self._analyser = Analyser(smoother, self._ring.layout, members, setup.seed, self._ring.copies)
+            self._analyser = Analyser(smoother, self.ring.layout, members, setup.seed, self.ring.copies)
         else:
             self._analyser = method.analyser(layout, members, setup.seed)
         self.observed.locate(layout, self._analyser.geometry)
-        self.recorder = Recorder(layout, self.observed, self.kept_members, analyser=self._analyser)
-
-    def start(self) -> None:
-        super().start()
-        self.ensemble.call(remember, self._ring.names, range(self._ring.lag))
+        self.recorder = Recorder(layout, self.observed, self.kept_members, self._analyser, noise)
 
     def save(self, snapshot: Snapshot) -> None:
         super().save(snapshot)
@@ -47,16 +45,12 @@ class EnsembleSteps(SimulationSteps):
         super().restore(snapshot, done)
         self._analyser.restore(snapshot)
 
-    def groups(self) -> dict[str, xr.Dataset]:
-        smoothed = (
-            {"smoothed": field_group(self.ensemble.layout, "smoothed", spread_attrs)}
-            if self._ring.lag
-            else {}
-        )
-        return super().groups() | smoothed
+    def log_likelihood(self, outcome: Outcome) -> float:
+        assert isinstance(outcome.innovations, Innovations)
+        return outcome.innovations.log_likelihood()
 
     def step(self, cycle: int, stopwatch: Stopwatch) -> tuple[int, Rows]:
-        leg, ring, more = self.observed.leg(cycle), self._ring, {}
+        leg, ring, more = self.observed.leg(cycle), self.ring, {}
         with stopwatch("forecast"):
             observations = self.observed.advance(leg)
             if self._slots:
@@ -67,10 +61,9 @@ class EnsembleSteps(SimulationSteps):
             with stopwatch("analysis"):
                 more |= {"wanted_copies": ring.wanted(cycle)} if ring.lag else {}  # type: ignore[dict-item]
                 outcome = self._analyser(self.ensemble, observations, cycle, f" in {leg.description}", **more)
-                if ring.lag:
-                    self.ensemble.call(remember, ring.names, range(cycle % ring.lag, cycle % ring.lag + 1))
+                self.remember(cycle)
             with stopwatch("diagnostics"):
-                rows = self.recorder.rows(observations, outcome, outcome.innovations.log_likelihood(), cycle)
+                rows = self.recorder.rows(observations, outcome, self.log_likelihood(outcome), cycle)
                 return 1, rows | ring.rows(cycle, outcome.summary) | self.member_rows(cycle)
 
     def _advance_and_observe(self, leg: Leg, observations: Located) -> np.ndarray:

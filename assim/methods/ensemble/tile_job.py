@@ -21,6 +21,7 @@ class TileResult(NamedTuple):
     summary: np.ndarray  # (4, the levels of `spans`, columns)
     clipped: Mapping[str, int]
     log_factors: np.ndarray | None
+    sizes: tuple[float, int] = (0.0, 0)  # the sum and the count of the columns' effective sample sizes
 
 
 @dataclass(frozen=True)
@@ -52,6 +53,7 @@ class AnalyseTile:
             summary[2:] = summary[:2]
             return False, TileResult(summary, {}, log_factors)
         changed: np.ndarray | bool = True
+        sizes: list[np.ndarray] = []
         if self.update is not None:
             forecast = (
                 block[:, : self.current].copy()
@@ -60,7 +62,7 @@ class AnalyseTile:
             )
             reach = self.update(block, tile.points)
             log_factors = self._widen(tile, block, forecast, reach)
-            changed = reach.reached
+            changed, sizes = reach.reached, reach.sizes
         if finish.rotation is not None:
             # Everywhere, reached or not: turning only part of a field would tear the members apart.
             rows, changed = block.reshape(len(block), -1), True
@@ -77,7 +79,9 @@ class AnalyseTile:
             raise InputError(
                 f"the analysis of {names} overflowed{finish.when}; the forecast reaches {largest:.3g}"
             )
-        return True, TileResult(summary, clipped, log_factors)
+        return True, TileResult(
+            summary, clipped, log_factors, (sum(map(np.sum, sizes)), sum(map(len, sizes)))
+        )
 
     def _summarise(self, block: np.ndarray, summary: np.ndarray) -> None:
         rows, first = block.reshape(len(block), -1), 0
@@ -90,7 +94,7 @@ class AnalyseTile:
         finish, log_factors = self.finish, self.log_factors
         factors = reach.reached * finish.inflation
         if log_factors is not None:
-            log_factors = adaptive.learn(log_factors, *reach)
+            log_factors = adaptive.learn(log_factors, reach.reached, reach.evidence)
             factors *= np.exp(log_factors / 2)
         if finish.inflation != 1 or log_factors is not None or forecast is not block:
             relaxation = finish.relax_perturbations, finish.relax_spread

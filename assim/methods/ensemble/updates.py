@@ -7,7 +7,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from assim.kernels.ensemble import etkf
 from assim.kernels.ensemble.spread import tapered_sums
 from assim.kernels.search import Index, Metric
 from assim.methods.ensemble.innovations import Innovations
@@ -17,23 +16,27 @@ from assim.state.tiles import Tile
 class Reach(NamedTuple):
     reached: np.ndarray  # (columns,)
     evidence: np.ndarray  # (terms, columns): tapered sums of the scheme's `evidence`
+    sizes: list[np.ndarray]  # effective sample sizes, if the scheme weighs particles
+
+
+RowUpdate = Callable[[np.ndarray], None]  # changes (members, rows) in place
 
 
 @dataclass(frozen=True)
 class GlobalUpdate:
-    transform: etkf.Transform
+    update_rows: RowUpdate
     evidence: np.ndarray
 
     def __call__(self, block: np.ndarray, points: Callable[[], np.ndarray]) -> Reach:
-        etkf.apply_transform(block.reshape(len(block), -1), self.transform)
-        return Reach(np.ones(block.shape[2], bool), self.evidence[:, None])
+        self.update_rows(block.reshape(len(block), -1))
+        return Reach(np.ones(block.shape[2], bool), self.evidence[:, None], [])
 
 
 @dataclass(frozen=True)
 class LocalUpdate:
     """Holds only the observations that may reach the block."""
 
-    kernel: Callable[..., None]
+    kernel: Callable[..., np.ndarray | None]
     tables: tuple[np.ndarray, ...]
     evidence: np.ndarray
     points: np.ndarray
@@ -41,9 +44,10 @@ class LocalUpdate:
 
     def __call__(self, block: np.ndarray, points: Callable[[], np.ndarray]) -> Reach:
         columns = (~np.isnan(block[0]).all(axis=0)).nonzero()[0]
-        reach = Reach(np.zeros(block.shape[2], bool), np.zeros((self.evidence.shape[1], block.shape[2])))
+        reach = Reach(np.zeros(block.shape[2], bool), np.zeros((self.evidence.shape[1], block.shape[2])), [])
         for run, neighbours in Index(self.points, self.metric).neighbours(points().take(columns, 1)):
-            self.kernel(block, columns[run], neighbours, *self.tables)
+            if (sizes := self.kernel(block, columns[run], neighbours, *self.tables)) is not None:
+                reach.sizes.append(sizes)
             reach.reached[columns[run]] = neighbours.starts[1:] > neighbours.starts[:-1]
             if len(reach.evidence):
                 tapered_sums(columns[run], neighbours, self.evidence, reach.evidence)
@@ -59,15 +63,15 @@ class Scheme:
     def __init__(
         self,
         innovations: Innovations,
-        transform: Callable[[], etkf.Transform],
-        kernel: Callable[..., None],
+        unlocalised: Callable[[], RowUpdate],
+        kernel: Callable[..., np.ndarray | None],
         *tables: np.ndarray,
     ) -> None:
         """kernel(block, columns, neighbours, *tables) is the local update; tables have a row an
         observation."""
-        self._innovations, self._transform, self._kernel, self._tables = (
+        self._innovations, self._unlocalised, self._kernel, self._tables = (
             innovations,
-            transform,
+            unlocalised,
             kernel,
             tables,
         )
@@ -75,7 +79,7 @@ class Scheme:
 
     @cached_property
     def everywhere(self) -> GlobalUpdate:
-        return GlobalUpdate(self._transform(), self.evidence.sum(axis=0))
+        return GlobalUpdate(self._unlocalised(), self.evidence.sum(axis=0))
 
     def near(self, bounds: np.ndarray, metric: Metric) -> LocalUpdate | None:
         near = self._innovations.index.near_box(bounds)

@@ -1,9 +1,11 @@
-"""The fixed-lag ensemble Kalman smoother (Evensen and van Leeuwen 2000).
+"""Fixed-lag smoothing on a simulation, as in the ensemble Kalman smoother (Evensen and van Leeuwen 2000).
 
 Each member keeps its last analyses as further variables, in a ring. They lie on the same columns as
-the state, so each analysis corrects them with the solves that it has already made.
+the state, so each analysis corrects them with the solves that it has already made; a particle takes its own
+along.
 """
 
+from collections.abc import Collection
 from copy import copy
 from dataclasses import replace
 
@@ -12,11 +14,26 @@ import numpy as np
 from assim.methods.comparison import ANALYSIS_MEAN, ANALYSIS_SPREAD
 from assim.models.batch import Batch
 from assim.state.layout import Fields, Layout
+from assim.state.tiles import Part, Tile
 from assim.store.schema import Placed, Rows
 
 
 def _copy_name(name: str, slot: int) -> str:
     return f"{name}/{slot}"  # no variable can have a slash in its name
+
+
+def compact(tile: Tile, wanted: Collection[str]) -> tuple[list[slice], list[Part]]:
+    """The runs of levels that the wanted parts take, and those parts as they lie once the rest is left
+    out."""
+    spans: list[slice] = []
+    parts, first = [], 0
+    for part in (part for part in tile.parts if part.name in wanted):
+        joined = spans.pop().start if spans and spans[-1].stop == part.levels.start else part.levels.start
+        spans.append(slice(joined, part.levels.stop))
+        levels = slice(first, first + part.levels.stop - part.levels.start)
+        parts.append(part if levels == part.levels else replace(part, levels=levels))
+        first = levels.stop
+    return spans, parts
 
 
 def remember(batch: Batch, names: list[str], slots: range) -> None:

@@ -1,0 +1,1 @@
+"""Particle filters whose particles are whole fields of a simulation."""
