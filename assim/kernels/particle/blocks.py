@@ -7,6 +7,7 @@ first particle). Its states are an array (rows, particles).
 
 import math
 
+import numba
 import numpy as np
 
 from assim.kernels.jit import inline, kernel, routine
@@ -17,6 +18,10 @@ BLOCK = 1024
 TOP, TOTAL, SQUARES = range(3)  # a block's tally: its largest log weight, and Σw and Σw² relative to that
 
 Span = tuple[int, int, int, int]
+
+
+# For a large function with one caller: numba would optimise it, and all that it calls, once more.
+spliced = numba.njit(inline="always")
 
 
 def workspace(rows: int) -> np.ndarray:

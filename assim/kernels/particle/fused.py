@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from assim.kernels.jit import inline, kernel, routine
-from assim.kernels.particle.blocks import Span, copy, extent, fill, merge, tally_block
+from assim.kernels.particle.blocks import Span, copy, extent, fill, merge, spliced, tally_block
 from assim.kernels.particle.callbacks import call_back
 from assim.kernels.particle.noise import add_log_likelihood, draw
 from assim.kernels.particle.philox import SYSTEM
@@ -50,13 +50,13 @@ def _combine(factors: np.ndarray, rows: np.ndarray, start: int, out: np.ndarray,
         fill(out, 0.0)
 
 
-@routine
+@spliced
 def _move(
     program: Program, x: np.ndarray, start: int, n: int, first: int, seed: int, t: int, work: np.ndarray
 ) -> bool:
-    noises, even = len(program.system_laws), n + n % 2
+    noises, padded = len(program.system_laws), -(-n // 32) * 32  # whole vectors
     for k in range(noises):
-        draw(program.system_laws[k], (seed, SYSTEM, t, k), first, work[k, :even], work[noises, :even])
+        draw(program.system_laws[k], (seed, SYSTEM, t, k), first, work[k, :padded], work[noises, :padded])
     if program.transition_address:
         address, values, rows = program.transition_address, program.parameters, x[0, start : start + n]
         return call_back(address, rows, x.shape[1], work[0], work.shape[1], values, values, t) == 1
@@ -86,7 +86,7 @@ def signals(program: Program, x: np.ndarray, start: int, n: int, t: int, out: np
             _combine(program.observation[_at(program.observation, t), k], x, start, out[k, :n], False)
 
 
-@routine
+@spliced
 def _weigh(
     program: Program, x: np.ndarray, start: int, y: np.ndarray, t: int, work: np.ndarray, out: np.ndarray
 ) -> None:

@@ -23,7 +23,7 @@ _SECOND_LANE = 1 << 31
 
 @routine
 def draw(law: np.ndarray, stream: Stream, first: int, out: np.ndarray, spare: np.ndarray) -> None:
-    """Fill `out`, whose length is even. `spare` is as long."""
+    """Fill `out`, whose length is a multiple of 4. `spare` is as long."""
     kind, location, scale = law[0], law[1], law[2]
     if kind == NORMAL:
         fill_normal(stream, first, location, scale, out)

@@ -9,13 +9,14 @@ import math
 import numpy as np
 
 from assim.kernels.jit import inline, routine
-from assim.kernels.particle.elementary import circle, from_bits, ordinary_log
+from assim.kernels.particle.elementary import circle, from_bits, multiply_add, ordinary_log
 
 Stream = tuple[int, int, int, int]
 
 SYSTEM, SELECTION, BACKWARD = 1, 2, 3  # purposes
 
 _LOW = np.uint64(0xFFFFFFFF)
+_ONE = np.uint64(1023 << 52)
 _HALF = np.uint64(32)
 _MULTIPLIERS = np.uint64(0xD2511F53), np.uint64(0xCD9E8D57)
 _WEYL = np.uint64(0x9E3779B9), np.uint64(0xBB67AE85)
@@ -36,7 +37,7 @@ def philox(stream: Stream, index: int) -> tuple[np.uint64, np.uint64, np.uint64,
 
 @inline
 def _uniform(high: np.uint64, low: np.uint64) -> float:
-    bits = (high << np.uint64(20)) | (low >> np.uint64(12)) | np.uint64(1023 << 52)
+    bits = (high << np.uint64(20)) | (low >> np.uint64(12)) | _ONE
     return from_bits(bits) - (1.0 - 2.0**-53)
 
 
@@ -50,15 +51,24 @@ def fill_uniform(stream: Stream, first: int, out: np.ndarray) -> None:
         out[i], upper[i] = _uniform(a, b), _uniform(c, d)
 
 
+@inline
+def _polar(high: np.uint64, low: np.uint64) -> tuple[float, float]:
+    """64 bits make a uniform of 40 for a radius, and one of 24, in (1, 2), for an angle in turns."""
+    radial = (high << np.uint64(20)) | ((low >> np.uint64(12)) & np.uint64(0xFF000))
+    angular = (low & np.uint64(0xFFFFFF)) << np.uint64(28)
+    return from_bits(radial | _ONE) - (1.0 - 2.0**-41), from_bits(angular | _ONE | np.uint64(1 << 27))
+
+
 @routine
 def fill_normal(stream: Stream, first: int, mean: float, std: float, out: np.ndarray) -> None:
-    """Box and Muller's transform of `fill_uniform`, which reaches 8.5 standard deviations."""
-    fill_uniform(stream, first, out)
-    half = len(out) // 2
-    upper = out[half:]
-    # Short loops let the processor overlap many iterations of their long chains.
+    """Box and Muller's method, four from each index. It reaches 7.5 standard deviations, beyond which
+    lie 5e-14 of the draws. The length of `out` is a multiple of 4."""
+    quarter, half = len(out) // 4, len(out) // 2
+    second, upper, fourth = out[quarter:], out[half:], out[half + quarter :]
+    for i in range(quarter):
+        a, b, c, d = philox(stream, first + i)
+        out[i], upper[i] = _polar(a, b)
+        second[i], fourth[i] = _polar(c, d)
     for i in range(half):
-        out[i] = std * math.sqrt(-2.0 * ordinary_log(out[i]))
-    for i in range(half):
-        cos, sin = circle(upper[i])
-        out[i], upper[i] = mean + out[i] * cos, mean + out[i] * sin
+        radius, (cos, sin) = std * math.sqrt(-2.0 * ordinary_log(out[i])), circle(upper[i])
+        out[i], upper[i] = multiply_add(radius, cos, mean), multiply_add(radius, sin, mean)

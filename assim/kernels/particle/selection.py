@@ -10,8 +10,20 @@ from typing import NamedTuple
 import numpy as np
 
 from assim.kernels.jit import inline, kernel, routine
-from assim.kernels.particle.blocks import BLOCK, SQUARES, TOP, TOTAL, Span, copy, exponentiate, extent, merge
+from assim.kernels.particle.blocks import (
+    BLOCK,
+    SQUARES,
+    TOP,
+    TOTAL,
+    Span,
+    copy,
+    exponentiate,
+    extent,
+    merge,
+    spliced,
+)
 from assim.kernels.particle.philox import SELECTION, Stream, fill_uniform, philox
+from assim.kernels.particle.scan import STRIDE, running_maximum
 
 SYSTEMATIC, STRATIFIED, MULTINOMIAL, RESIDUAL, DETERMINISTIC = range(5)
 
@@ -39,7 +51,7 @@ def empty_plan(blocks: int) -> Plan:
 
 
 def index_workspace() -> np.ndarray:
-    return np.zeros((3, _ROOM + 24), np.int32)
+    return np.zeros((3, _ROOM + 3 * STRIDE), np.uint32)
 
 
 @inline
@@ -94,9 +106,11 @@ def _split(weights: np.ndarray, scale: float, residual: bool, counts: np.ndarray
     """Give each particle the whole part of its share, and accumulate what is left in `weights`."""
     given, left = 0, 0.0
     for i in range(len(weights)):
-        share = weights[i] * scale
-        counts[i] = int(share + _ROUNDING) if residual else 0
-        given, left = given + counts[i], left + max(share - counts[i], 0.0)
+        whole = np.floor(weights[i] * scale + _ROUNDING) if residual else 0.0
+        weights[i], counts[i] = max(weights[i] * scale - whole, 0.0), np.int32(whole)
+        given += np.int32(whole)
+    for i in range(len(weights)):
+        left += weights[i]
         weights[i] = left
     return given
 
@@ -115,30 +129,30 @@ def residual_shares(
 
 @routine
 def _add_draws(
-    cumulative: np.ndarray,
-    draws: int,
-    stream: Stream,
-    uniforms: np.ndarray,
-    guide: np.ndarray,
-    counts: np.ndarray,
+    cumulative: np.ndarray, draws: int, stream: Stream, work: np.ndarray, indices: np.ndarray
 ) -> None:
     """Independent draws, each found in constant time from a guide table (Chen and Asau 1974)."""
-    n, total, at = len(cumulative), cumulative[-1], 0
-    for cell in range(n):
-        while at < n - 1 and cumulative[at] <= cell / n * total:
-            at += 1
-        guide[cell] = at
+    n, total, uniforms, counts, guide = len(cumulative), cumulative[-1], work[1], indices[0], indices[2]
+    if not draws:
+        return
+    cells, last = 4 * n, np.uint64(n - 1)
+    for cell in range(cells + 2):
+        guide[cell] = 0
+    for i in range(n - 1):
+        guide[np.uint64(np.int64(cumulative[i] / total * cells) + 1)] = i + 1
+    running_maximum(guide, cells)
     for done in range(0, draws, BLOCK):
         batch = min(BLOCK, draws - done)
         fill_uniform(stream, done, uniforms[: batch + batch % 2])
         for j in range(batch):
-            at = guide[int(uniforms[j] * n)]
-            while at < n - 1 and cumulative[at] <= uniforms[j] * total:
-                at += 1
+            at, point = np.uint64(guide[np.uint64(np.int64(uniforms[j] * cells))]), uniforms[j] * total
+            at = min(at + np.uint64(cumulative[at] <= point), last)
+            while cumulative[at] <= point and at < last:
+                at += np.uint64(1)
             counts[at] += 1
 
 
-@routine
+@spliced
 def _find_ends(
     weights: np.ndarray,
     block: int,
@@ -153,11 +167,14 @@ def _find_ends(
     ends, n, scale = indices[0], len(weights), plan.scale[block]
     if scheme in (MULTINOMIAL, RESIDUAL):
         draws = plan.slots[block + 1] - plan.slots[block] - _split(weights, scale, scheme == RESIDUAL, ends)
-        _add_draws(weights, draws, (stream[0], stream[1], stream[2], block), work[1], indices[2], ends)
-        for i in range(1, n):
-            ends[i] += ends[i - 1]
+        _add_draws(weights, draws, (stream[0], stream[1], stream[2], block), work, indices)
+        total = 0
+        for i in range(n):
+            total += ends[i]
+            ends[i] = total
         return
-    positions, position, scale = work[1].view(np.int64), plan.position[block], scale * _UNIT
+    positions, scale = work[1].view(np.int64), scale * _UNIT
+    position = plan.position[block] - (0 if scheme == STRATIFIED else before << 32)
     for i in range(n):
         positions[i] = np.int64(weights[i] * scale)
     if scheme == STRATIFIED:
@@ -167,7 +184,6 @@ def _find_ends(
         for i in range(n):
             ends[i] = _points_below(positions[i], stream) - before
     else:
-        position -= before << 32
         for i in range(n):
             position += positions[i]
             ends[i] = position >> 32
@@ -178,16 +194,13 @@ def _expand(
     source: np.ndarray, start: int, n: int, count: int, indices: np.ndarray, out: np.ndarray, slot: int
 ) -> None:
     """Mark where each particle's offspring begin, then take a running maximum: no branch to mispredict."""
-    ends, ancestors = indices[0], indices[1].view(np.uint32)
-    for j in range(count + 1):
+    ends, ancestors = indices[0], indices[1]
+    for j in range(count):
         ancestors[j] = 0
     for i in range(n - 1):
-        ancestors[np.uint32(ends[i])] = i + 1  # rounding passes `count` by one at most
-    latest, values, target = np.uint32(0), source[0, start:], out[0, slot:]
-    for j in range(count):
-        latest = max(latest, ancestors[j])
-        ancestors[j], target[j] = latest, values[latest]
-    for row in range(1, len(source)):
+        ancestors[ends[i]] = i + 1  # rounding passes `count` by one at most
+    running_maximum(ancestors, count)
+    for row in range(len(source)):
         values, target = source[row, start:], out[row, slot:]
         for j in range(count):
             target[j] = values[ancestors[j]]
