@@ -1,12 +1,10 @@
 """A cycle's scores."""
 
-import math
-
 import numpy as np
 import xarray as xr
 
-from assim.kernels.fields import squared_departures, squared_errors
-from assim.observations.located import STATUS_NAMES, Located, Status
+from assim.kernels.scores import departures, root_means, squared_errors
+from assim.observations.located import STATUS_NAMES, Located
 from assim.state.layout import Fields, Layout
 from assim.store.schema import Rows
 
@@ -21,7 +19,6 @@ _DEPARTURES = {
     "misfit": "root mean square of (observation - analysis) / error_std",
     "innovation_ratio": "root mean square of (observation - forecast) over its expected size",
 }
-_USED = int(Status.USED)
 _COUNTS = [("diagnostics", f"observations_{status}") for status in STATUS_NAMES]
 
 
@@ -30,16 +27,18 @@ class Scores:
 
     def __init__(self, layout: Layout, with_truth: bool) -> None:
         self._layout = layout
-        self._points = {
-            name: found.size - int(found.masked.sum()) for name, found in layout.variables.items()
-        }
-        self._wanted = [
-            (row, name) for row, name in enumerate(_FIELD_SCORES) if with_truth or "rmse" not in name
-        ]
+        points = [found.size - int(found.masked.sum()) for found in layout.variables.values()]
+        self._points = np.array([*points, sum(points)], float)
+        self._wanted = [score for score in _FIELD_SCORES if with_truth or "rmse" not in score]
+        endings = [*(f"_{name}" for name in layout.variables), ""]
+        named = [(score + ending, score in self._wanted) for ending in endings for score in _FIELD_SCORES]
+        named += [(score, True) for score in (*_DEPARTURES, "log_likelihood")]
+        self._keys = [("diagnostics", name) for name, _ in named]
+        self._unwanted = [("diagnostics", name) for name, wanted in named if not wanted]
 
     def group(self) -> xr.Dataset:
         attrs = {"log_likelihood": {"long_name": "log-likelihood of this cycle's observations"}}
-        for _, score in self._wanted:
+        for score in self._wanted:
             attrs[score] = {"long_name": _FIELD_SCORES[score]}
             for name, variable in self._layout.variables.items():
                 units = {"units": str(variable.attrs["units"])} if "units" in variable.attrs else {}
@@ -59,27 +58,18 @@ class Scores:
         columns: dict[str, np.ndarray],
         log_likelihood: float,
     ) -> Rows:
-        scores, totals = {"log_likelihood": log_likelihood}, [0.0] * 4
-        for name, points in self._points.items():
+        values, counts = np.empty((len(self._keys), 1)), np.empty((len(_COUNTS), 1), np.int64)
+        sums = values[:-4].reshape(-1, 4)
+        for k, name in enumerate(self._layout.variables):
             own = summary[name].reshape(4, -1)
-            sums = squared_errors(own, own[0] if truth is None else truth[name].reshape(-1))
-            for row, score in self._wanted:
-                scores[f"{score}_{name}"] = _root_mean(sums[row], points)
-                totals[row] += sums[row]
-        for row, score in self._wanted:
-            scores[score] = _root_mean(totals[row], sum(self._points.values()))
-        counts = np.bincount(observations.status, minlength=len(Status))
-        compared = (
-            columns[name] for name in ("value", "error_std", "forecast", "forecast_spread", "analysis")
-        )
-        sums = squared_departures(observations.status == _USED, *compared)
-        scores |= {
-            score: _root_mean(total, counts[_USED]) for score, total in zip(_DEPARTURES, sums, strict=True)
-        }
-        values = np.array(list(scores.values()))[:, None]
-        rows = {("diagnostics", score): value for score, value in zip(scores, values, strict=True)}
-        return rows | dict(zip(_COUNTS, counts[:, None], strict=True))
-
-
-def _root_mean(total: float, count: int) -> float:
-    return math.sqrt(total / count) if count else math.nan
+            squared_errors(own, own[0] if truth is None else truth[name].reshape(-1), sums[k])
+        root_means(sums, self._points)
+        forecast = columns["forecast"], columns["forecast_spread"]
+        measured = observations.status, observations.value, observations.error_std
+        departures(*measured, *forecast, columns["analysis"], values[-4:, 0], counts[:, 0])
+        values[-1] = log_likelihood
+        rows = dict(zip(self._keys, values, strict=True))
+        for key in self._unwanted:
+            del rows[key]
+        rows.update(zip(_COUNTS, counts, strict=True))
+        return rows

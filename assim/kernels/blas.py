@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache
+from importlib import import_module
 from threading import Lock
 from typing import Any
 
@@ -14,6 +15,7 @@ _users: list[list[int]] = []  # for each open context, the thread counts that th
 
 @cache
 def _libraries() -> list[Any]:
+    import_module("scipy.linalg")  # it brings a BLAS of its own, which must be loaded to be found
     return ThreadpoolController().select(user_api="blas").lib_controllers
 
 
@@ -22,7 +24,7 @@ def single_threaded() -> Iterator[None]:
     """The limit is process-wide, so it lasts until the last of any overlapping users has left."""
     with _lock:
         _users.append(_users[0] if _users else [library.num_threads for library in _libraries()])
-        for library in _libraries():
+        for library in _libraries() if len(_users) == 1 else ():
             library.set_num_threads(1)
     try:
         yield

@@ -93,55 +93,6 @@ def whiten(
 
 
 @kernel
-def squared_errors(summary: np.ndarray, truth: np.ndarray) -> tuple[float, float, float, float]:
-    """Sums over unmasked points for the rows (mean, spread, mean, spread): of mean − truth, and of spread."""
-    first_error = first_spread = second_error = second_spread = 0.0
-    for k in range(len(truth)):
-        if truth[k] == truth[k]:
-            first_error += (np.float64(summary[0, k]) - truth[k]) ** 2
-            first_spread += np.float64(summary[1, k]) ** 2
-            second_error += (np.float64(summary[2, k]) - truth[k]) ** 2
-            second_spread += np.float64(summary[3, k]) ** 2
-    return first_error, first_spread, second_error, second_spread
-
-
-@kernel
-def rank_and_score(ordered: np.ndarray, value: np.ndarray, rank: np.ndarray, crps: np.ndarray) -> None:
-    """For each row of sorted draws, (observations, members): how many lie below the value, and the fair
-    continuous ranked probability score (Ferro 2014). A missing value or draw gives −1 and NaN."""
-    members = ordered.shape[1]
-    for k in range(len(value)):
-        below, distance, width = 0, 0.0, 0.0
-        for member in range(members):
-            gap = ordered[k, member] - value[k]
-            below += gap < 0
-            distance += abs(gap)
-            width += (2 * member + 1 - members) * gap
-        crps[k] = (distance - width / (members - 1)) / members
-        rank[k] = below if distance == distance else -1
-
-
-@kernel
-def squared_departures(
-    used: np.ndarray,
-    value: np.ndarray,
-    error_std: np.ndarray,
-    forecast: np.ndarray,
-    spread: np.ndarray,
-    analysis: np.ndarray,
-) -> tuple[float, float, float]:
-    """Sums over the used observations of the squared departures from the forecast and from the analysis, in
-    units of error_std, and from the forecast in units of its expected size."""
-    before = after = expected = 0.0
-    for k in range(len(used)):
-        if used[k]:
-            before += ((value[k] - forecast[k]) / error_std[k]) ** 2
-            after += ((value[k] - analysis[k]) / error_std[k]) ** 2
-            expected += (value[k] - forecast[k]) ** 2 / (error_std[k] ** 2 + spread[k] ** 2)
-    return before, after, expected
-
-
-@kernel
 def weighted_moments(values: np.ndarray, weights: np.ndarray, mean: np.ndarray, spread: np.ndarray) -> None:
     """The mean and the standard deviation under weights that sum to one, summed in member order."""
     origin = values[0]

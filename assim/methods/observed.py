@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import cached_property
 from itertools import pairwise
 from typing import Any
 
@@ -25,7 +26,7 @@ from assim.state.clock import Clock, as_times
 from assim.state.geometry import Geometry
 from assim.state.layout import Fields, Layout
 from assim.store.snapshot import Snapshot
-from assim.streams import Purpose, generator
+from assim.streams import Purpose, Streams
 
 _SAME_TIME = 1e-6  # of a window
 
@@ -38,7 +39,7 @@ class Observed:
 
         A twin leaves the `unobserved` variables out of its default network.
         """
-        self.seed, self._unobserved = setup.seed, unobserved
+        self.streams, self._unobserved = Streams(setup.seed), unobserved
         self._setup, source = setup, setup.observations
         self._truth: Batch | None = None
         if isinstance(source, Twin):
@@ -84,49 +85,45 @@ class Observed:
 
     def digests(self, done: int) -> np.ndarray:
         """Of the observations that count in each of the first cycles; for a twin, of its network."""
-        windows = (
-            [self.windows.sample]
-            if self._truth
-            else [self.windows.window(cycle, None) for cycle in range(done)]
+        return np.resize(self._digests, done)
+
+    @cached_property
+    def _digests(self) -> np.ndarray:
+        found = self.windows.sample
+        timeless = {name: at for name, at in found.labels.items() if name not in ("row", "observation_time")}
+        variables = pd.util.hash_array(np.array(found.operator.names, object))[found.operator.variable] >> 16
+        correlation = [] if found.error_correlation is None else [found.error_correlation]
+        table = np.stack(
+            [found.value, found.error_std, found.status, variables, *timeless.values(), *correlation], axis=1
         )
-        digests = np.zeros(len(windows), np.uint64)
-        for cycle, found in enumerate(windows):
-            places = [at for name, at in found.labels.items() if name != "row" and not name.endswith("_time")]
-            variables = (
-                pd.util.hash_array(np.array(found.operator.names, object))[found.operator.variable] >> 16
-            )
-            table = np.stack([found.value, found.error_std, found.status, variables, *places], axis=1)
-            digests[cycle] = digest_rows(table[found.status != Status.OUTSIDE_WINDOW]).sum()
-        return np.resize(digests, done)
+        rows = digest_rows(table) * np.isin(found.status, (Status.USED, Status.PASSIVE))
+        starts = self.windows._starts if isinstance(self.windows, TableWindows) else [0, len(rows)]
+        return np.diff(np.concatenate([np.zeros(1, np.uint64), rows.cumsum()])[starts])
 
     def leg(self, cycle: int) -> Leg:
         return Leg(cycle, *self.clock.window(cycle), self.clock.describe(cycle))
 
     def advance(self, leg: Leg) -> Located:
         """The observations of the next cycle."""
-        found, twin = self.windows.window(leg.cycle, None), self._setup.observations
         if self._truth is None or not isinstance(self.windows, TwinWindows):
-            return found
-        signals = []
+            return self.windows.window(leg.cycle, None)
+        twin, sample, signals = self._setup.observations, self.windows.sample, []
         for stretch in _stretches(leg, split_window(leg.start, leg.end, twin.per_cycle)):
             self._truth.advance(stretch)
-            signals.append(self.windows.network.operator(self._truth.fields)[0])
-        signal, rng = (
-            np.concatenate(signals)[:, None],
-            generator(self.seed, Purpose.OBSERVATION_NOISE, leg.cycle),
-        )
-        if found.error_block is None:
-            return replace(found, value=add_noise(twin.noise, found, signal, rng)[:, 0])
+            signals.append(self.windows.network.operator(self._truth.fields).T)
+        signal = signals[0] if len(signals) == 1 else np.concatenate(signals)
+        rng = self.streams.at(Purpose.OBSERVATION_NOISE, leg.cycle)
+        if sample.error_block is None:
+            return self.windows.with_values(leg.cycle, add_noise(twin.noise, sample, signal, rng)[:, 0])
         errors = rng.standard_normal(signal.shape)
-        mix_blocks(errors, found, np.arange(len(found)), 0.5)
-        return replace(found, value=signal[:, 0] + found.error_std * errors[:, 0])
+        mix_blocks(errors, sample, np.arange(len(sample)), 0.5)
+        return self.windows.with_values(leg.cycle, signal[:, 0] + sample.error_std * errors[:, 0])
 
     def stretches(
         self, leg: Leg, observations: Located, slots: bool | int
     ) -> Iterator[tuple[Leg, np.ndarray]]:
         """The forecast cut at the observations' times, or at the nearest of so many equal slots, with the
-        rows
-        to take after each stretch."""
+        rows to take after each stretch."""
         wanted = np.isin(observations.status, (Status.USED, Status.PASSIVE))
         encoded, stop_of = np.unique(observations.labels["observation_time"][wanted], return_inverse=True)
         times = self._decode(encoded)

@@ -1,5 +1,6 @@
 """What a run on a simulation records: the output's groups, and each cycle's rows."""
 
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -8,14 +9,14 @@ import xarray as xr
 from assim.diagnostics.divergence import DivergenceWatch
 from assim.diagnostics.scores import Scores
 from assim.errors import InputError
-from assim.kernels.fields import rank_and_score
+from assim.kernels.scores import add_signal, rank_and_score
 from assim.methods.comparison import Comparison, Outcome
 from assim.methods.noise import Noise, add_noise
 from assim.methods.observed import Observed
 from assim.observations.located import STATUS_NAMES, Located
 from assim.state.layout import Layout
 from assim.store.schema import ROOT, Rows, column, field_group, spread_attrs
-from assim.streams import Purpose, generator
+from assim.streams import Purpose
 
 _OBSERVATION_NAMES = {
     "row": "row of the input table, counted from 0",
@@ -31,6 +32,11 @@ _OBSERVATION_NAMES = {
 }
 
 
+@lru_cache
+def _as_array(names: tuple[str, ...]) -> np.ndarray:
+    return np.array(names, str)
+
+
 def observation_columns(observations: Located, outcome: Outcome | None) -> dict[str, np.ndarray]:
     """Without an outcome, the columns have no rows."""
     if outcome is None:
@@ -40,13 +46,13 @@ def observation_columns(observations: Located, outcome: Outcome | None) -> dict[
         observations = outcome.observations
         forecast, spread, analysed = outcome.innovations.mean, outcome.innovations.spread, outcome.analysed
     return observations.labels | {
-        "variable": np.array(observations.operator.names, str)[observations.operator.variable],
+        "variable": _as_array(observations.operator.names).take(observations.operator.variable),
         "value": observations.value,
         "error_std": observations.error_std,
         "forecast": forecast,
         "forecast_spread": spread,
         "analysis": analysed,
-        "status": STATUS_NAMES[observations.status],
+        "status": STATUS_NAMES.take(observations.status),
     }
 
 
@@ -113,10 +119,13 @@ class Recorder:
 
     def _ranks(self, comparison: Comparison, cycle: int) -> dict[str, np.ndarray]:
         observations, signal = comparison.observations, comparison.equivalents
-        rng = generator(self._observed.seed, Purpose.RANKING, cycle)
+        rng = self._observed.streams.at(Purpose.RANKING, cycle)
         if comparison.weights is not None:
             signal = signal[rng.choice(len(signal), len(signal), p=comparison.weights)]
-        draws = np.ascontiguousarray(add_noise(self._noise, observations, signal.T, rng))
+        if self._noise is None:
+            add_signal(draws := rng.standard_normal(signal.shape[::-1]), observations.error_std, signal)
+        else:
+            draws = add_noise(self._noise, observations, signal.T, rng)
         draws.sort(axis=1)
         columns = _no_ranks(len(observations))
         rank_and_score(draws, observations.value, columns["rank"], columns["crps"])

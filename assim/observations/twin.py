@@ -135,7 +135,11 @@ class TwinWindows:
 
     def window(self, cycle: int, truth: Fields | None) -> Located:
         """With no values yet."""
-        return self.sample.with_labels(observation_time=self._times[cycle].repeat(len(self.network)))
+        return self.with_values(cycle, self.sample.value)
+
+    def with_values(self, cycle: int, values: np.ndarray) -> Located:
+        labels = self.sample.labels | {"observation_time": self._times[cycle].repeat(len(self.network.value))}
+        return Located(**vars(self.sample) | {"value": values, "labels": labels})
 
 
 def split_window(start: Any, end: Any, parts: int) -> list[Any]:

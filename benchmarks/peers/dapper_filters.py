@@ -32,7 +32,9 @@ def one_analysis(kind, **settings):
     still = {"M": workload.columns, "model": lambda states, t, dt: states, "noise": 0}
     model = models.HiddenMarkovModel(still, observing, models.Chronology(1, dko=1, Ko=1, BurnIn=0), start)
     method = kind(N=workload.members, loc_rad=workload.radius / _HALF_WIDTHS, **settings)
-    measure = timed(lambda: method.assimilate(model, np.zeros((3, workload.columns)), np.tile(workload.values, (2, 1))))
+    measure = timed(
+        lambda: method.assimilate(model, np.zeros((3, workload.columns)), np.tile(workload.values, (2, 1)))
+    )
     return lambda: measure() / 2 / workload.columns
 
 

@@ -5,12 +5,13 @@ from functools import cache
 import numpy as np
 
 from assim.kernels import lanes
-from assim.kernels.ensemble import etkf
+from assim.kernels.ensemble import etkf, large
 from assim.kernels.ensemble.letkf_lanes import make_plan, update_in_lanes
+from assim.kernels.jit import kernel
 from assim.kernels.search import Neighbours
 
 # Past this size the lanes' matrices outgrow the cache and LAPACK's blocked routines win.
-_LARGEST_LANE_MATRIX = 768
+_LARGEST_LANE_MATRIX = 320
 
 
 @cache
@@ -33,6 +34,26 @@ def _choose_routes(members: int, levels: int) -> tuple[int, bool]:
     return sum(map(cheaper_in_observation_space, range(1, members))), by_transform < direct
 
 
+@kernel
+def _sort_routes(
+    starts: np.ndarray, few: int, most: int, chosen: np.ndarray, left: np.ndarray
+) -> tuple[int, int, int]:
+    """Row 0 of `chosen` lists the columns with 1 to `most` observations, and row 1 those with more than
+    `few`.
+
+    Returns the two lengths, and the largest count of the first row. `left` marks all that have any.
+    """
+    small = size = big = 0
+    for k in range(len(left)):
+        count = starts[k + 1] - starts[k]
+        left[k] = count > 0
+        if 0 < count <= most:
+            chosen[0, small], small, size = k, small + 1, max(size, count)
+        elif count > few:
+            chosen[1, big], big = k, big + 1
+    return small, big, size
+
+
 def update_columns(
     scheme: int,
     block: np.ndarray,
@@ -46,23 +67,24 @@ def update_columns(
     block: (members, levels, all columns), float64. The other arrays are as for `etkf.Solution`.
     """
     members, levels, _ = block.shape
-    starts, indices, root_tapers = neighbours
-    counts = starts[1:] - starts[:-1]
+    starts, indices, root_tapers = lists = tuple(neighbours)  # numba takes a plain tuple faster
     few, by_transform = _choose_routes(members, levels)
     noise = whitened if perturbations is None else perturbations
-    left = counts > 0
-    for in_observation_space in (True, False):
-        wanted = counts <= min(few, _LARGEST_LANE_MATRIX) if in_observation_space else counts > few
-        chosen = (wanted & left).nonzero()[0]
-        if len(chosen) == 0 or (not in_observation_space and members > _LARGEST_LANE_MATRIX):
-            continue
-        size = int(counts[chosen].max()) if in_observation_space else members
-        plan = make_plan(
-            scheme, in_observation_space, by_transform and not in_observation_space, members, size
-        )
+    chosen, left = np.empty((2, len(columns)), np.intp), np.empty(len(columns), bool)
+    small, big, size = _sort_routes(starts, few, min(few, _LARGEST_LANE_MATRIX), chosen, left)
+    routes = [(chosen[0, :small], make_plan(scheme, True, False, members, size))] if small else []
+    if big and members <= _LARGEST_LANE_MATRIX:
+        routes.append((chosen[1, :big], make_plan(scheme, False, by_transform, members, members)))
+    for own, plan in routes:
         work = lanes.allocate(plan.slots), np.empty((2, lanes.WIDTH), np.intp)
-        update_in_lanes(block, columns, neighbours, chosen, whitened, noise, plan, *work, left)
+        update_in_lanes(block, columns, lists, own, whitened, noise, plan, *work, left)
     for k in left.nonzero()[0]:
         rows, tapers = indices[starts[k] : starts[k + 1]], root_tapers[starts[k] : starts[k + 1], None]
-        transform = etkf.Solution(whitened[rows] * tapers).transform(scheme, noise[rows] * tapers)
-        transform.apply(block[:, :, columns[k]])
+        tapered, tapered_noise = (
+            whitened[rows] * tapers,
+            None if perturbations is None else noise[rows] * tapers,
+        )
+        column = np.ascontiguousarray(block[:, :, columns[k]])
+        if not large.update_column(scheme, column, tapered, tapered_noise):
+            etkf.Solution(tapered).transform(scheme, tapered_noise).apply(column)
+        block[:, :, columns[k]] = column

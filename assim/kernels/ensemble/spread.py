@@ -3,7 +3,6 @@
 import numpy as np
 
 from assim.kernels.jit import kernel, routine
-from assim.kernels.search import Neighbours
 
 
 @routine
@@ -58,10 +57,20 @@ def inflate(
 
 
 @kernel
-def tapered_sums(columns: np.ndarray, neighbours: Neighbours, terms: np.ndarray, sums: np.ndarray) -> None:
-    """sums[:, column] = Σ taper · terms[j], over each column's observations j."""
-    starts, indices, root_tapers = neighbours
+def tapered_sums(
+    columns: np.ndarray,
+    starts: np.ndarray,
+    indices: np.ndarray,
+    root_tapers: np.ndarray,
+    terms: np.ndarray,
+    sums: np.ndarray,
+    reached: np.ndarray,
+) -> None:
+    """sums[:, column] = Σ taper · terms[j], over each column's observations j, and whether it has any."""
     for k, column in enumerate(columns):
+        reached[column] = starts[k + 1] > starts[k]
+        if len(sums) == 0:
+            continue
         for entry in range(starts[k], starts[k + 1]):
             for term in range(terms.shape[1]):
                 sums[term, column] += root_tapers[entry] ** 2 * terms[indices[entry], term]

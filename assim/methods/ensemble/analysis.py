@@ -8,11 +8,11 @@ import xarray as xr
 
 from assim.errors import check_choice
 from assim.kernels.ensemble.spread import rotation_from
-from assim.kernels.search import bounding_box
 from assim.methods.bounds import read_bounds
 from assim.methods.comparison import ANALYSIS_MEAN, Outcome
 from assim.methods.ensemble import adaptive
 from assim.methods.ensemble.innovations import Innovations
+from assim.methods.ensemble.placement import Placement
 from assim.methods.ensemble.static import AdditiveNoise, read_static, static_block
 from assim.methods.ensemble.tile_job import AnalyseTile, Finish, TileResult
 from assim.methods.ensemble.updates import Scheme
@@ -24,10 +24,12 @@ from assim.state.layout import Fields, Layout
 from assim.state.tiles import Part, Tile, make_tiles
 from assim.store.schema import ROOT, column
 from assim.store.snapshot import Snapshot
-from assim.streams import Purpose, generator
+from assim.streams import Purpose, Streams
 
 if TYPE_CHECKING:
     from assim.methods.ensemble.base import EnsembleMethod, Localised
+
+_FEW_TILES = 4
 
 
 class Ensemble(Protocol):
@@ -61,6 +63,23 @@ class TiledAnalyser:
             layout, members, self.geometry, {name: self._barred(name) for name in layout.variables}
         )
         self._groups = [self._barred(tile.parts[0].name) for tile in self.tiles]
+        self._placements: dict[frozenset[str], tuple[Placement, int]] = {}  # with how often each has served
+
+    def _place(self, group: frozenset[str], points: np.ndarray) -> Placement:
+        placement, uses = self._placements.get(group, (None, 0))
+        if placement is None or not placement.holds(points):
+            placement, uses = Placement(points, self.geometry.metric if self.geometry else None), 0
+        elif uses == 1 and len(self.tiles) <= _FEW_TILES:
+            for tile in (tile for tile in self.tiles if tile.coordinates):
+                placement.keep_search(tile, self._unmasked_columns(tile))
+        self._placements[group] = placement, uses + 1
+        return placement
+
+    def _unmasked_columns(self, tile: Tile) -> np.ndarray:
+        masked = tile.allocate(1)
+        for part in tile.parts:
+            part.pack(part.of(self._layout.variables[part.name].masked[None]), masked)
+        return (~masked[0].all(axis=0)).nonzero()[0]
 
     def _barred(self, name: str) -> frozenset[str]:
         """The observed variables that may not change this one."""
@@ -83,15 +102,15 @@ class TiledAnalyser:
         variables, log_factors = self._layout.variables, []
         summary = {name: np.empty((4, *variables[name].shape), variables[name].dtype) for name in names}
         clipped = {("diagnostics", f"clipped_{name}"): np.zeros(1, np.int64) for name in self._bounded}
-        sizes = np.zeros(2)
+        total, columns = 0.0, 0
         for result, own in zip(results, parts, strict=True):
-            sizes += result.sizes
+            total, columns = total + result.sizes[0], columns + result.sizes[1]
             for part in own:
                 part.unpack(result.summary, part.of(summary[part.name]))
             for name in result.clipped.keys() & self._bounded:
                 clipped["diagnostics", f"clipped_{name}"] += result.clipped[name]
             log_factors.append(result.log_factors)
-        ess = {("diagnostics", "ess"): sizes[:1] / sizes[1]} if sizes[1] else {}
+        ess = {("diagnostics", "ess"): np.array([total / columns])} if columns else {}
         return summary, clipped | ess, log_factors
 
     def _observe_mean(self, operator: Operator, summary: Fields) -> np.ndarray:
@@ -124,11 +143,13 @@ class Analyser(TiledAnalyser):
     ) -> None:
         super().__init__(method, layout, members, copies or {})
         self._method, self._members, self._seed = method, members, seed
+        self._streams = Streams(seed)
         self._adaptive = method.inflation == "adaptive"
         self._log_factors = [
             np.zeros(tile.allocate(0).shape[2]) if self._adaptive else None for tile in self.tiles
         ]
-        self._current = [compact(tile, self._names)[0][0].stop for tile in self.tiles]
+        self._compacted = [compact(tile, self._names) for tile in self.tiles]
+        self._current = [spans[0].stop for spans, _ in self._compacted]
         self._additive = dict(method.additive or {})
         for name in self._additive:
             check_choice("variable in additive", name, self._names)
@@ -148,7 +169,7 @@ class Analyser(TiledAnalyser):
         """`equivalents` are given if they were taken before the analysis time."""
         method, earlier = self._method, equivalents is not None
         equivalents = ensemble.observe(observations.operator) if equivalents is None else equivalents
-        innovations = Innovations(observations, equivalents, self.geometry, method.correlation)
+        innovations = Innovations(observations, equivalents, self._place, method.correlation)
         schemes = {group: self._scheme(own, cycle) for group, own in self._by_group(innovations).items()}
         finish = Finish(
             1.0 if self._adaptive else float(method.inflation),
@@ -159,7 +180,7 @@ class Analyser(TiledAnalyser):
             when,
         )
         wanted = dict.fromkeys([*self._names, *wanted_copies])
-        compacted = [compact(tile, wanted) for tile in self.tiles]
+        compacted = [compact(tile, wanted) for tile in self.tiles] if wanted_copies else self._compacted
 
         def jobs() -> Iterator[tuple[Tile, AnalyseTile]]:
             for k, (tile, group) in enumerate(zip(self.tiles, self._groups, strict=True)):
@@ -185,7 +206,7 @@ class Analyser(TiledAnalyser):
         def perturbations() -> np.ndarray:
             # Drawn for the whole table, so that an observation has the same ones for every variable.
             counted = ~np.isnan(innovations.observations.value)
-            draws = generator(self._seed, Purpose.PERTURBATION, cycle).standard_normal(
+            draws = self._streams.at(Purpose.PERTURBATION, cycle).standard_normal(
                 (counted.sum(), self._members)
             )
             noise = np.zeros_like(innovations.whitened)
@@ -199,9 +220,7 @@ class Analyser(TiledAnalyser):
         return scheme
 
     def _rotation(self, cycle: int) -> np.ndarray:
-        normals = generator(self._seed, Purpose.ROTATION, cycle).standard_normal(
-            (self._members, self._members)
-        )
+        normals = self._streams.at(Purpose.ROTATION, cycle).standard_normal((self._members, self._members))
         change = np.empty_like(normals)
         rotation_from(normals, change)
         return change
@@ -212,7 +231,7 @@ class Analyser(TiledAnalyser):
         block = None
         if self._static is not None:
             count = len(next(iter(self._static.values())))
-            rng = generator(self._seed, Purpose.ADDITIVE_INFLATION, cycle, -1)
+            rng = self._streams.at(Purpose.ADDITIVE_INFLATION, cycle, 1 << 63)
             block = static_block(
                 self._static, self.tiles[k], rng.choice(count, self._members, count < self._members)
             )
@@ -230,12 +249,7 @@ class Analyser(TiledAnalyser):
                     observations.points.take(rows, 1),
                     innovations.equivalents.take(rows, 1)[:, None],
                 )
-                update = (
-                    scheme.near(bounding_box(points), self.geometry.metric)
-                    if self.geometry
-                    else scheme.everywhere
-                )
-                if update is not None:
+                if update := scheme.for_points(points):
                     update(block, points.copy)
                 analysed[rows] = block[:, 0].mean(axis=0)
         return analysed

@@ -74,8 +74,8 @@ class EAKF(EnsembleMethod):
     """
 
     def scheme(self, innovations: Innovations, perturbations: Callable[[], np.ndarray]) -> Scheme:
-        whitened = innovations.whitened
-        turns = [serial.local_turns(whitened, innovations.points, innovations.index)] if self.radius else []
+        whitened, placement = innovations.whitened, innovations.placement
+        turns = [serial.local_turns(whitened, placement.points, placement.index)] if self.radius else []
         return Scheme(
             innovations,
             lambda: serial.global_transform(whitened, *turns).apply,

@@ -10,39 +10,43 @@ import pandas as pd
 from assim.errors import InputError
 from assim.kernels.ensemble import etkf
 from assim.kernels.fields import whiten
-from assim.kernels.search import Index, spatial_order
+from assim.kernels.scores import gaussian_misfit
 from assim.methods.comparison import Comparison
 from assim.methods.correlated import mix_blocks
+from assim.methods.ensemble.placement import Placement
 from assim.observations.located import Located, Status
-from assim.state.geometry import Geometry
 
 Correlation = Callable[[pd.DataFrame], np.ndarray]
 
+_USED = np.int8(Status.USED)
+_FEW_MEMBERS = 128
+
 
 class Innovations(Comparison):
-    """`used` lists the rows that count, in the order of `points` and `whitened`."""
+    """`used` lists the rows that count, in the order of `placement` and `whitened`."""
 
     def __init__(
         self,
         observations: Located,
         equivalents: np.ndarray,
-        geometry: Geometry | None,
+        place: Callable[[frozenset[str], np.ndarray], Placement],
         correlation: Correlation | None = None,
         centre: np.ndarray | None = None,
     ) -> None:
-        """With a `centre`, the equivalents are anomalies about it."""
+        """place(variables left out, points) gives their placement. With a `centre`, the equivalents are
+        anomalies about it."""
         super().__init__(observations, equivalents if centre is None else centre + equivalents)
-        self._geometry, self._correlation = geometry, correlation
+        self._place, self._correlation = place, correlation
         value = self.observations.value
         self._terms = (
             (equivalents, self.mean, value) if centre is None else (equivalents, 0 * centre, value - centre)
         )
-        used = (self.observations.status == Status.USED).nonzero()[0]
-        self._use(used[spatial_order(self.observations.points.take(used, 1))] if geometry else used)
+        self._use((self.observations.status == _USED).nonzero()[0], frozenset())
 
-    def _use(self, used: np.ndarray) -> None:
+    def _use(self, used: np.ndarray, left_out: frozenset[str]) -> None:
         observations, (equivalents, mean, value) = self.observations, self._terms
-        self.used, self.points = used, observations.points.take(used, 1)
+        self.placement = self._place(left_out, observations.points.take(used, 1))
+        self.used = used = used[self.placement.order]
         self.whitened = np.empty((len(used), len(equivalents) + 1))
         if (k := whiten(equivalents, used, mean, value, observations.error_std, self.whitened)) >= 0:
             row = used[k]
@@ -57,16 +61,10 @@ class Innovations(Comparison):
         if not variables:
             return self
         operator, rest = self.observations.operator, copy(self)
-        for cached in ("index", "solution"):
-            vars(rest).pop(cached, None)
+        vars(rest).pop("solution", None)
         allowed = np.array([name not in variables for name in operator.names], bool)
-        rest._use(self.used[allowed[operator.variable[self.used]]])
+        rest._use(np.sort(self.used[allowed[operator.variable[self.used]]]), variables)
         return rest
-
-    @cached_property
-    def index(self) -> Index:
-        assert self._geometry is not None
-        return Index(self.points, self._geometry.metric)
 
     @cached_property
     def solution(self) -> etkf.Solution:
@@ -77,6 +75,10 @@ class Innovations(Comparison):
         """log N(innovation; 0, HPHᵀ + R), with P the forecast's sample covariance, not localised."""
         if len(self.used) == 0:
             return 0.0
+        if len(self.equivalents) <= _FEW_MEMBERS:
+            quick = gaussian_misfit(self.whitened.T @ self.whitened, self.used, self.observations.error_std)
+            if quick == quick:
+                return -(quick + self._log_correlation) / 2
         misfit = self.solution.misfit() * (len(self.equivalents) - 1)
         log_errors = 2 * np.log(self.observations.error_std[self.used]).sum() + self._log_correlation
         return float(

@@ -119,10 +119,14 @@ class Interpolator(TiledAnalyser):
         equivalents = ensemble.observe(observations.operator)
         samples = equivalents if self._static is None else observations.operator(self._static)
         anomalies, centre = self._method.scale * etkf.anomalies_of(samples), equivalents.mean(axis=0)
-        innovations = Innovations(observations, anomalies, self.geometry, self._method.correlation, centre)
+        innovations = Innovations(observations, anomalies, self._place, self._method.correlation, centre)
         groups = self._by_group(innovations)
         operator = observations.operator
-        described = innovations.whitened[:, :-1], innovations.points, operator.variable[innovations.used]
+        described = (
+            innovations.whitened[:, :-1],
+            innovations.placement.points,
+            operator.variable[innovations.used],
+        )
         network = hashlib.sha256(b"".join(part.tobytes() for part in described)).digest()
         if network != self._network:
             self._network, self._gains = network, {}
@@ -141,8 +145,7 @@ class Interpolator(TiledAnalyser):
                     continue
                 near, points = np.arange(len(own.used) if group in groups else 0), None
                 if len(near) and self.geometry and tile.coordinates:
-                    near = own.index.near_box(tile.bounds)
-                    points = own.points.take(near, 1)
+                    near, points, _ = own.placement.near(tile)
                 nears[k] = near
                 static = None if self._static is None else static_block(self._static, tile, slice(None))
                 whitened = own.whitened[near]

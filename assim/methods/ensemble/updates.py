@@ -1,6 +1,6 @@
 """How one set of observations changes a block of members, (members, levels, columns)."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -8,8 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from assim.kernels.ensemble.spread import tapered_sums
-from assim.kernels.search import Index, Metric
+from assim.kernels.search import Index, Metric, Neighbours, bounding_box
 from assim.methods.ensemble.innovations import Innovations
+from assim.methods.ensemble.placement import Near
 from assim.state.tiles import Tile
 
 
@@ -39,19 +40,21 @@ class LocalUpdate:
     kernel: Callable[..., np.ndarray | None]
     tables: tuple[np.ndarray, ...]
     evidence: np.ndarray
-    points: np.ndarray
+    near: Near
     metric: Metric
 
     def __call__(self, block: np.ndarray, points: Callable[[], np.ndarray]) -> Reach:
-        columns = (~np.isnan(block[0]).all(axis=0)).nonzero()[0]
         reach = Reach(np.zeros(block.shape[2], bool), np.zeros((self.evidence.shape[1], block.shape[2])), [])
-        for run, neighbours in Index(self.points, self.metric).neighbours(points().take(columns, 1)):
-            if (sizes := self.kernel(block, columns[run], neighbours, *self.tables)) is not None:
+        for columns, neighbours in self.near.search or self._search(block, points()):
+            if (sizes := self.kernel(block, columns, neighbours, *self.tables)) is not None:
                 reach.sizes.append(sizes)
-            reach.reached[columns[run]] = neighbours.starts[1:] > neighbours.starts[:-1]
-            if len(reach.evidence):
-                tapered_sums(columns[run], neighbours, self.evidence, reach.evidence)
+            tapered_sums(columns, *neighbours, self.evidence, reach.evidence, reach.reached)
         return reach
+
+    def _search(self, block: np.ndarray, points: np.ndarray) -> Iterator[tuple[np.ndarray, Neighbours]]:
+        columns = (~np.isnan(block[0]).all(axis=0)).nonzero()[0]
+        for run, neighbours in Index(self.near.points, self.metric).neighbours(points.take(columns, 1)):
+            yield columns[run], neighbours
 
 
 Update = GlobalUpdate | LocalUpdate
@@ -81,16 +84,19 @@ class Scheme:
     def everywhere(self) -> GlobalUpdate:
         return GlobalUpdate(self._unlocalised(), self.evidence.sum(axis=0))
 
-    def near(self, bounds: np.ndarray, metric: Metric) -> LocalUpdate | None:
-        near = self._innovations.index.near_box(bounds)
-        if len(near) == 0:
+    def local(self, near: Near) -> LocalUpdate | None:
+        metric = self._innovations.placement.metric
+        if len(near.rows) == 0 or metric is None:
             return None
-        tables = tuple(table[near] for table in self._tables)
-        return LocalUpdate(
-            self._kernel, tables, self.evidence[near], self._innovations.points.take(near, 1), metric
-        )
+        tables = tuple([table.take(near.rows, 0) for table in self._tables])
+        return LocalUpdate(self._kernel, tables, self.evidence.take(near.rows, 0), near, metric)
 
     def for_tile(self, tile: Tile) -> Update | None:
-        if tile.geometry is None or not tile.coordinates:
-            return self.everywhere
-        return self.near(tile.bounds, tile.geometry.metric)
+        return self.local(self._innovations.placement.near(tile)) if tile.coordinates else self.everywhere
+
+    def for_points(self, points: np.ndarray) -> Update | None:
+        return (
+            self.local(self._innovations.placement.near_box(bounding_box(points)))
+            if len(points)
+            else self.everywhere
+        )

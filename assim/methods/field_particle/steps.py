@@ -29,7 +29,7 @@ from assim.state.layout import Fields
 from assim.state.tiles import make_tiles
 from assim.store.schema import ROOT, Rows, column
 from assim.store.snapshot import Snapshot
-from assim.streams import Purpose, generator
+from assim.streams import Purpose, Streams
 
 if TYPE_CHECKING:
     from assim.methods.particle.filters import ParticleMethod
@@ -46,7 +46,7 @@ _REMEDIES = (
 
 class FieldParticleSteps(SimulationSteps):
     def __init__(self, method: "ParticleMethod", setup: Setup) -> None:
-        name, self._method, self._seed = type(method).__name__, method, setup.seed
+        name, self._method, self._streams = type(method).__name__, method, Streams(setup.seed)
         for setting, reason in _REFUSED.items():
             if getattr(method, setting):
                 raise InputError(f"{name} cannot use {setting} on a Simulation: {reason}")
@@ -108,7 +108,7 @@ class FieldParticleSteps(SimulationSteps):
 
     def step(self, cycle: int, stopwatch: Stopwatch) -> tuple[int, Rows]:
         leg, method = self.observed.leg(cycle), self._method
-        rng = generator(self._seed, Purpose.RESAMPLING, cycle)
+        rng = self._streams.at(Purpose.RESAMPLING, cycle)
         with stopwatch("forecast"):
             observations = self.observed.advance(leg)
             ahead = self._look_ahead(leg, observations, rng) if method.auxiliary else None
@@ -124,7 +124,7 @@ class FieldParticleSteps(SimulationSteps):
                 after, log_likelihood = self._normalised(self._log_weights, leg)
                 self._log_weights -= log_likelihood
                 if method.exchange == "simple":
-                    self._exchange(cycle)
+                    self._equalise_islands()
                     after = resampling.normalise(self._log_weights)[0]
                 summary = self._summarise(
                     np.stack([before, after]), self.ring.wanted(cycle), method.quantiles
@@ -254,9 +254,15 @@ class FieldParticleSteps(SimulationSteps):
         normals = rng.standard_normal((len(slots), rank))
         return Jitter(island, bandwidth * np.sqrt(unbiased * weights), weights, slots, normals)
 
+    def _equalise_islands(self) -> None:
+        by_island = self._log_weights.reshape(-1, self._size)
+        totals = np.logaddexp.reduce(by_island, axis=1)
+        alive = np.isfinite(totals)
+        by_island[alive] -= totals[alive, None] + np.log(alive.sum())
+
     def _exchange(self, cycle: int) -> int:
         method, by_island = self._method, self._log_weights.reshape(-1, self._size)
-        rng = generator(self._seed, Purpose.MIGRATION, cycle)
+        rng = self._streams.at(Purpose.MIGRATION, cycle)
         totals = np.logaddexp.reduce(by_island, axis=1)
         plan = plan_exchange(
             method.exchange, totals, self._size, rng, method.island_threshold, method.fraction

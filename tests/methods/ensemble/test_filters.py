@@ -76,9 +76,11 @@ def test_observations_too_precise_for_the_quadrature_are_fitted(kind):
     assert_allclose(mean[0, places[-1]], case.values[-1], atol=1e-6)
 
 
-def test_more_members_than_the_lanes_take():
-    case = Case(800, 1, columns=2, count=900)
-    assert_allclose(case.analyse(assim.LETKF(radius=5)), case.twin(5), rtol=0, atol=1e-9)
+@pytest.mark.parametrize("kind", FILTERS[:3])
+@pytest.mark.parametrize(("count", "levels"), [(350, 2), (500, 1), (500, 120)])
+def test_matrices_too_large_for_the_lanes(kind, count, levels):
+    case, method = Case(400, levels, columns=2, count=count), kind(radius=5)
+    assert_allclose(case.analyse(method), twin_of(method, case), rtol=0, atol=1e-9)
 
 
 @pytest.mark.parametrize("kind", [assim.ETKF, assim.LETKF, assim.EAKF])

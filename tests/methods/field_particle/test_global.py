@@ -94,7 +94,7 @@ def test_resampling_copies_only_the_duplicates(monkeypatch):
     "more", [{"regularisation": 0.5}, {"merging": True}, {"auxiliary": True}, {"lag": 2}]
 )
 def test_the_bits_do_not_depend_on_the_threads(more):
-    method = assim.ParallelMCF(21, 3, **more)
+    method = assim.ParallelMCF(63, 3, **more)
     one, other = (assim.run(Drift(), drift_observations(5, error_std=1.0), method, workers=n) for n in (1, 4))
     assert_array_equal(one["x"], other["x"])
 
