@@ -6,9 +6,9 @@ import numpy as np
 
 from assim.errors import InputError
 from assim.state.coordinates import Coordinate
-from assim.state.layout import Variable
 
-_WIDEST_SEAM = 1.5  # in spacings; a wider gap between the ends of a periodic axis is outside the domain
+WIDEST_SEAM = 1.5  # in spacings; a wider gap between the ends of a periodic axis is outside the domain
+_WIDEST_CELL = 3.0  # times the next widest; a wider gap among sorted longitudes is a region's outside
 
 
 class Stencil(NamedTuple):
@@ -16,59 +16,118 @@ class Stencil(NamedTuple):
     weights: np.ndarray  # (observations, corners)
     inside: np.ndarray  # (observations,)
 
+    def strided(self, stride: int) -> "Stencil":
+        return self._replace(points=self.points * stride)
+
+    def nearest(self) -> "Stencil":
+        heaviest = self.weights.argmax(axis=1)[:, None]
+        return single(np.take_along_axis(self.points, heaviest, 1)[:, 0], self.inside)
+
+    def times(self, other: "Stencil") -> "Stencil":
+        """Along the dimensions of both."""
+        count = len(self.inside)
+        return Stencil(
+            (self.points[:, :, None] + other.points[:, None, :]).reshape(count, -1),
+            (self.weights[:, :, None] * other.weights[:, None, :]).reshape(count, -1),
+            self.inside & other.inside,
+        )
+
+
+def single(points: np.ndarray, inside: np.ndarray) -> Stencil:
+    return Stencil(points[:, None], np.ones((len(points), 1)), inside)
+
 
 def _ascending_nodes(coordinate: Coordinate) -> tuple[np.ndarray, np.ndarray]:
     """The coordinate's values in ascending order, with the index of each; a closed axis repeats its first."""
     nodes, period = coordinate.values, coordinate.period
+    index = (~np.isnan(nodes)).nonzero()[0]
+    nodes = nodes[index]
     steps = np.diff(nodes)
     if period is not None and not ((steps > 0).all() or (steps < 0).all()):
         nodes = np.unwrap(nodes, period=period)
-    index = np.argsort(nodes, kind="stable")
-    nodes = nodes[index]
-    if (np.diff(nodes) == 0).any():
-        raise InputError(
-            f"coordinate {coordinate.name!r} repeats the value {nodes[np.diff(nodes).argmin()]:g}"
-        )
-    if (
-        period is not None
-        and len(nodes) > 1
-        and 0 < nodes[0] + period - nodes[-1] <= _WIDEST_SEAM * np.diff(nodes).max()
-    ):
+    order = np.argsort(nodes, kind="stable")
+    nodes, index = nodes[order], index[order]
+    gaps = np.diff(nodes)
+    if (gaps == 0).any():
+        raise InputError(f"coordinate {coordinate.name!r} repeats the value {nodes[gaps.argmin()]:g}")
+    if period is None or len(nodes) == 1 or not (seam := nodes[0] + period - nodes[-1]) > 0:
+        return nodes, index
+    cut = gaps.argmax() + 1
+    if coordinate.kind == "longitude" and gaps.max() > _WIDEST_CELL * max([seam, *np.sort(gaps)[-2:-1]]):
+        # A region across the meridian at which its longitudes wrap, sorted: 0, 5, 350, 355.
+        return np.r_[nodes[cut:], nodes[:cut] + period], np.roll(index, -cut)
+    if seam <= WIDEST_SEAM * gaps.max():
         return np.append(nodes, nodes[0] + period), np.append(index, index[0])
     return nodes, index
 
 
-def along_axis(coordinate: Coordinate, positions: np.ndarray) -> Stencil:
-    nodes, index = _ascending_nodes(coordinate)
-    lowest = nodes[0] - coordinate.tolerance
-    if coordinate.period is not None:
-        positions = positions - coordinate.period * np.floor((positions - lowest) / coordinate.period)
-    inside = (positions >= lowest) & (positions <= nodes[-1] + coordinate.tolerance)
-    if len(nodes) == 1:
-        return Stencil(np.zeros((len(positions), 1), np.intp), np.ones((len(positions), 1)), inside)
-    cell = np.clip(np.searchsorted(nodes, positions, side="right") - 1, 0, len(nodes) - 2)
-    share = np.clip((positions - nodes[cell]) / (nodes[cell + 1] - nodes[cell]), 0.0, 1.0)
-    return Stencil(np.stack([index[cell], index[cell + 1]], 1), np.stack([1 - share, share], 1), inside)
+class Axis:
+    """Interpolates along a one-dimensional coordinate."""
+
+    def __init__(self, coordinate: Coordinate) -> None:
+        self._period, self._tolerance = coordinate.period, coordinate.tolerance
+        self.nodes, self.index = _ascending_nodes(coordinate)
+
+    @property
+    def closed(self) -> bool:
+        return self._period is not None and np.ptp(self.nodes) >= self._period - self._tolerance
+
+    def __call__(self, positions: np.ndarray) -> Stencil:
+        nodes, index = self.nodes, self.index
+        lowest = nodes[0] - self._tolerance
+        if self._period is not None:
+            positions = positions - self._period * np.floor((positions - lowest) / self._period)
+        inside = (positions >= lowest) & (positions <= nodes[-1] + self._tolerance)
+        if len(nodes) == 1:
+            return single(np.full(len(positions), index[0]), inside)
+        cell = np.clip(np.searchsorted(nodes, positions, side="right") - 1, 0, len(nodes) - 2)
+        share = (np.clip(positions, nodes[0], nodes[-1]) - nodes[cell]) / (nodes[cell + 1] - nodes[cell])
+        return Stencil(np.stack([index[cell], index[cell + 1]], 1), np.stack([1 - share, share], 1), inside)
 
 
-def linear_stencil(variable: Variable, positions: list[np.ndarray], count: int) -> Stencil:
-    """`positions` has an array for each of the variable's coordinates."""
-    points, weights, inside = np.zeros((count, 1), np.intp), np.ones((count, 1)), np.ones(count, bool)
-    for coordinate, size, along in zip(variable.coordinates, variable.shape, positions, strict=True):
-        own = along_axis(coordinate, along)
-        points = (points[:, :, None] * size + own.points[:, None, :]).reshape(count, -1)
-        weights = (weights[:, :, None] * own.weights[:, None, :]).reshape(count, -1)
-        inside &= own.inside
-    return Stencil(points, weights, inside)
+def on_sphere(
+    east: Axis, north: Axis, strides: tuple[int, int], longitude: np.ndarray, latitude: np.ndarray
+) -> Stencil:
+    """Bilinear in longitude and latitude. Between a global grid's last row and the pole, it is linear along
+    the meridian, which runs over the pole to the same row on the far side."""
+    around = east(longitude).strided(strides[0])
+    stencil = north(latitude).strided(strides[1]).times(around)
+    if not east.closed or len(north.nodes) < 2:
+        return stencil
+    for sign, last, before in ((1, -1, -2), (-1, 0, 1)):
+        edge = sign * north.nodes[last]
+        cap = (sign * latitude > edge) & ~stencil.inside
+        if 0 < 90 - edge <= 1.01 * abs(north.nodes[last] - north.nodes[before]) and cap.any():
+            far = east(longitude[cap] + 180).strided(strides[0])
+            share = ((sign * latitude[cap] - edge) / (180 - 2 * edge))[:, None]
+            stencil.points[cap] = np.hstack([around.points[cap], far.points]) + north.index[last] * strides[1]
+            stencil.weights[cap] = np.hstack([(1 - share) * around.weights[cap], share * far.weights])
+            stencil.inside[cap] = True
+    return stencil
 
 
-def avoid_mask(stencil: Stencil, variable: Variable) -> tuple[Stencil, np.ndarray]:
+def mean_over(stencil: Stencil, values: np.ndarray, period: float | None = None) -> np.ndarray:
+    """The weighted mean of `values`, (observations, corners, ...), over the corners that have one."""
+    weights = stencil.weights.reshape(stencil.weights.shape + (1,) * (values.ndim - 2))
+    origin = np.zeros(1)
+    if period is not None:
+        origin = np.take_along_axis(values, weights.argmax(axis=1)[:, None], 1)[:, 0]
+        values = (values - origin[:, None] + period / 2) % period - period / 2
+    known = ~np.isnan(values)
+    with np.errstate(invalid="ignore", divide="ignore"):
+        return origin + (weights * np.where(known, values, 0.0)).sum(axis=1) / (weights * known).sum(axis=1)
+
+
+def avoid_mask(stencil: Stencil, mask: np.ndarray, average: bool = False) -> tuple[Stencil, np.ndarray]:
     """Share the weight of masked corners among the others. Also says which positions are themselves
-    masked: those nearer to a masked corner than to any other."""
-    masked = variable.masked.reshape(-1)[stencil.points]
-    if not masked.any():
-        return stencil, np.zeros(len(masked), bool)
-    weights = np.where(masked, 0.0, stencil.weights)
-    on_mask = weights.max(axis=1) < stencil.weights.max(axis=1)
-    weights /= np.where(on_mask | ~stencil.inside, 1.0, weights.sum(axis=1))[:, None]
-    return stencil._replace(weights=weights), on_mask
+    masked: those nearer to a masked corner than to any other, or averages more than half masked."""
+    masked = mask.reshape(-1)[stencil.points]
+    rows = masked.any(axis=1).nonzero()[0]
+    on_mask = np.zeros(len(masked), bool)
+    if len(rows):
+        whole = stencil.weights[rows]
+        open_ = np.where(masked[rows], 0.0, whole)
+        total = open_.sum(axis=1)
+        on_mask[rows] = total < 0.5 - 1e-9 if average else open_.max(axis=1) < whole.max(axis=1)
+        stencil.weights[rows] = open_ / np.where(total > 0, total, 1.0)[:, None]
+    return stencil, on_mask

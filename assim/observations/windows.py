@@ -1,6 +1,5 @@
 """Hand a run its observations, a cycle at a time."""
 
-from dataclasses import replace
 from typing import Protocol
 
 import numpy as np
@@ -27,11 +26,12 @@ class TableWindows:
         cycles = clock.cycles_of(times)
         order = np.argsort(cycles, kind="stable")
         cycles = cycles[order]
-        located = locate(table, layout, geometry, order)
-        outside = ((cycles < 0) | (cycles >= len(clock))) & (located.status != Status.MISSING)
+        untimely = np.where(clock.has(times)[order], Status.USED, Status.NO_SUCH_DATE).astype(np.int8)
+        untimely[(cycles < 0) | (cycles >= len(clock))] = Status.OUTSIDE_WINDOW
         encoded, self.time_attrs = clock.encode(times[order])
-        status = np.where(outside, Status.OUTSIDE_WINDOW, located.status).astype(np.int8)
-        self.sample = replace(located, status=status).with_labels(observation_time=encoded)
+        self.sample = locate(table, layout, geometry, order, cycles, untimely).with_labels(
+            observation_time=encoded
+        )
         self._starts = np.r_[0, np.searchsorted(cycles, np.arange(1, len(clock))), len(cycles)]
 
     def window(self, cycle: int, truth: Fields | None) -> Located:

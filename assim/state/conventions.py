@@ -90,7 +90,7 @@ def _cf_says(role: str, attrs: dict[str, str]) -> bool:
 
     # A long name is free text, and the names of rotated coordinates are not true ones.
     criteria = {key: values for key, values in coordinate_criteria[role].items() if key != "long_name"}
-    return any(attrs.get(key) in map(str.lower, values) for key, values in criteria.items())
+    return any(attrs.get(key) in {*map(str.lower, values)} for key, values in criteria.items())
 
 
 def _vertical(named: Meaning, attrs: dict[str, str]) -> Meaning:

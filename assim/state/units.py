@@ -31,6 +31,7 @@ _TEMPERATURE = re.compile(
 _PRACTICAL = {"psu", "pss", "pss-78", "pss78"}
 _PER_THOUSAND = {"1e-3", "1e-03", "1.e-3", "0.001", "ppt", "‰", "g/kg", "g kg-1"}
 _ONE = {"1", "-", "fraction", "dimensionless", "unitless", "0-1", "(0 - 1)"}
+_RATIOS = ("deg|rad", "mol|pp[mb]", r"g\b")
 
 
 def parse_length(length: float | str, name: str = "radius") -> tuple[float, str | None]:
@@ -89,9 +90,13 @@ def conversion(source: str, target: str) -> tuple[float, float] | None:
     if None in spellings:
         return None
     try:
-        zero, one = (
-            _registry().Quantity(value, spellings[0]).to(spellings[1]).magnitude for value in (0.0, 1.0)
-        )
+        zero, one = (_registry().Quantity(value, spellings[0]).to(spellings[1]) for value in (0.0, 1.0))
     except Exception:  # pint's parser raises errors of many built-in types
         return None
-    return float(one - zero), float(zero)
+    # Pure numbers of different things: a mass fraction is no mole fraction, and an angle is no ratio.
+    sorts = {next((sort for sort in _RATIOS if re.search(sort, units)), None) for units in pair}
+    if zero.magnitude != 0 or (
+        one.dimensionless and len(sorts) > 1 and (None not in sorts or _RATIOS[0] in sorts)
+    ):
+        return None
+    return float(one.magnitude), 0.0

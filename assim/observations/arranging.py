@@ -1,0 +1,351 @@
+"""Bring a file's table into the standard form, by the user's settings.
+
+Every setting ends as a column, so that it stays with its rows through filtering, joining and pickling.
+"""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from assim.errors import InputError, suggest, warn
+from assim.observations.settings import Settings, listed
+from assim.observations.status import Status
+from assim.observations.table import (
+    OPERATOR,
+    TIME_NAMES,
+    Place,
+    categories,
+    column_key,
+    constant,
+    error_std,
+    mark,
+    numbers,
+    require_column,
+    row_namer,
+    source_of,
+    spread,
+    standardise,
+    tidy_columns,
+    with_errors,
+)
+from assim.state.units import parse_length
+
+_DATE_PARTS = ("year", "month", "day", "hour", "minute", "second")
+_USUAL_FILLS = (-999, -999.9, -999.99, -9999, -9999.9, -99999, -888888, 1e20, 1e30, -1e30)
+
+
+def find_column(table: pd.DataFrame, name: str) -> str | None:
+    return (
+        name
+        if name in table
+        else next((found for found in table if column_key(found) == column_key(name)), None)
+    )
+
+
+def _joined_time(table: pd.DataFrame, names: list[str]) -> pd.Series:
+    """A date, or a year, month and day; then a time of day, or an hour, minute and second."""
+    numeric = [table[name].dtype.kind in "iuf" for name in names]
+    joints = (
+        ["", "-", "-", " ", ":", ":"]
+        if all(numeric[:2]) and table[names[0]].max() < 10_000
+        else ["", " ", ":", ":"]
+    )
+    if len(names) > len(joints):
+        raise InputError(f"{source_of(table)}: cannot make a time of the columns {', '.join(names)}")
+    parts = []
+    for name, joint, counted in zip(names, joints, numeric, strict=False):
+        codes, distinct = pd.factorize(table[name])
+        texts = [f"{value:02.10g}" if counted else str(value).removesuffix(" 00:00:00") for value in distinct]
+        if joint == " " and name == names[-1] and counted:  # bare hours, or all such as 0630
+            hours = not (distinct > 24).any()
+            texts = [f"{text}:00" if hours else f"{text:0>4}"[:-2] + f":{text[-2:]}" for text in texts]
+        parts.append(
+            pd.Series(np.array([joint + text for text in texts] + [None], object)[codes], table.index)
+        )
+    return parts[0].str.cat(parts[1:]) if len(table) else parts[0]
+
+
+def _time_columns(table: pd.DataFrame) -> list[str]:
+    """Those that hold the time, when `columns` does not say."""
+    found = {key: name for key in (*TIME_NAMES, *_DATE_PARTS) if (name := find_column(table, key))}
+    if "date" in found and "time" in found:
+        first = str(next(iter(table[found["time"]].dropna()[:1]), "")).strip()
+        if ":" in first[:3]:
+            return [found["date"], found["time"]]
+    whole = next((key for key in TIME_NAMES if key in found), None)
+    if whole == "date" and "hour" in found:
+        return [found[key] for key in ("date", "hour", "minute", "second") if key in found]
+    if whole:
+        return [found[whole]]
+    parts = [found.get(key) for key in _DATE_PARTS] + [None]
+    return [str(name) for name in parts[: parts.index(None)]] if parts.index(None) > 1 else []
+
+
+def map_columns(frame: pd.DataFrame, settings: Settings) -> tuple[pd.DataFrame, dict[str, str]]:
+    """The table under the standard names, and the units that its header gave, by those names."""
+    table = tidy_columns(frame)
+    units = {find_column(table, name) or name: unit for name, unit in table.attrs.pop("units", {}).items()}
+    sources: dict[str, list[str]] = {}
+    for target, names in settings.columns.items():
+        for name in listed(names):
+            if (found := find_column(table, name)) is None:
+                raise InputError(
+                    f"{source_of(table)}: no column {name!r} to be the {target}; "
+                    f"{suggest(name, table.columns)}"
+                )
+            sources.setdefault(target, []).append(found)
+    taken = {name for names in sources.values() for name in names}
+    timed = "time" in sources or "time" in settings.constants
+    if not timed and (names := [name for name in _time_columns(table) if name not in taken]):
+        sources["time"] = names
+    if all(names == [target] for target, names in sources.items()):
+        return table, units
+    moved, moved_units = {}, {}
+    for target, names in sources.items():
+        moved[target] = _joined_time(table, names) if len(names) > 1 else table[names[0]]
+        if f"{names[0]}_units" in table:
+            moved[f"{target}_units"] = table[f"{names[0]}_units"]
+        moved_units[target] = units.get(names[-1], "")
+    gone = {*sources, *(name for names in sources.values() for name in names)}
+    gone |= {"error_std", "error_variance"} if {"error_std", "error_variance"} & {*sources} else set()
+    table = table.drop(columns=[name for name in table if str(name).removesuffix("_units") in gone]).assign(
+        **moved
+    )
+    return table, {name: unit for name, unit in (units | moved_units).items() if unit and name in table}
+
+
+def blank_fills(table: pd.DataFrame, settings: Settings) -> None:
+    fills = listed(settings.fill_values)
+    numeric = pd.to_numeric(pd.Series(fills, dtype=object), errors="coerce").dropna().to_numpy(float)
+    for name in table.columns if fills else ():
+        column = table[name]
+        if name not in ("time", "variable", "flag"):
+            # A float32 holds −999.9 only roughly.
+            own = np.r_[numeric, numeric.astype(np.float32)] if column.dtype.kind in "iuf" else fills
+            if (found := column.isin(own)).any():
+                table[name] = column.mask(found)
+
+
+def warn_of_fills(values: np.ndarray, name: str, place: Place) -> None:
+    suspect = np.isin(values, _USUAL_FILLS) | (np.isfinite(values) & (np.abs(values) > 9e36))
+    if suspect.any():
+        row = int(suspect.argmax())
+        warn(
+            f"{place(row)}: {name} {values[row]:g} looks like a mark for missing data; if it is, add it to "
+            "fill_values"
+        )
+
+
+def _lengthen(
+    table: pd.DataFrame, units: dict[str, str], settings: Settings, place: Place
+) -> tuple[pd.DataFrame, Place]:
+    """A table with a column for each variable, as one with a row for each value."""
+    reverse = {new: old for old, new in settings.rename.items()}
+    wanted = listed(settings.variables) or list(settings.rename)
+    columns = {
+        name: found
+        for name in (reverse.get(one, one) for one in wanted)
+        if (found := find_column(table, name))
+    }
+    if not columns:
+        return table, place
+    shared, parts = table.drop(columns=list({*columns.values()})), []
+    for name, column in columns.items():
+        part = shared.assign(variable=name, value=numbers(table, column, place))
+        for key in ("error_std", "error_variance", "flag"):
+            if own := find_column(table, f"{name}_{key}"):
+                part[key] = table[own]
+        parts.append(part.assign(units=constant(units[column], len(part))) if column in units else part)
+    longer = pd.concat(parts, ignore_index=True)
+    longer.attrs = table.attrs
+    return longer, lambda row: place(row % len(table))
+
+
+class Arranger:
+    """Arranges the tables of one call, and remembers their variables so as to catch a misspelt one."""
+
+    # Of the table in hand:
+    _place: Place
+    _names: list[tuple[str, str]]  # each variable's name in the file and in the state
+    _codes: np.ndarray  # each row's variable among those
+
+    def __init__(self, settings: Settings) -> None:
+        self._settings = settings
+        self._seen: dict[str, None] = {}
+        self._columns: dict[str, None] = {}
+
+    def _each(self, setting: Any) -> list[Any]:
+        """Its value for each variable; a mapping may use the file's name or the state's."""
+        if not isinstance(setting, Mapping):
+            return [setting] * len(self._names)
+        return [setting.get(old, setting.get(new)) for old, new in self._names]
+
+    def _fill(self, table: pd.DataFrame, column: str, values: list[Any], numeric: bool = False) -> None:
+        """Set a column for the variables that have a value, and leave the rest of it."""
+        given = np.array([value is not None for value in values] + [False])[self._codes]
+        if not given.any():
+            return
+        new: Any = np.array([*values, None], float)[self._codes] if numeric else spread(self._codes, values)
+        if column in table and not given.all():
+            new = (
+                np.where(given, new, numbers(table, column, self._place))
+                if numeric
+                else table[column].astype(object).mask(given, np.asarray(new))
+            )
+        table[column] = new
+
+    def _select(self, table: pd.DataFrame) -> pd.DataFrame:
+        settings = self._settings
+        self._codes, names = categories(table["variable"])
+        self._names = [(name, settings.rename.get(name, name)) for name in names]
+        self._seen |= {name: None for pair in self._names for name in pair}
+        if settings.rename:
+            table["variable"] = pd.Series([new for _, new in self._names] + [None]).take(self._codes).array
+        if wanted := listed(settings.variables):
+            rows = np.array([old in wanted or new in wanted for old, new in self._names] + [False])[
+                self._codes
+            ].nonzero()[0]
+            place, self._codes = self._place, self._codes[rows]
+            self._place = lambda row: place(rows[row])
+            return table.iloc[rows].reset_index(drop=True)
+        return table
+
+    def _units(self, table: pd.DataFrame, units: dict[str, str]) -> str | None:
+        """Returns those of the time."""
+        stated = self._settings.units
+        if isinstance(stated, Mapping):
+            units = units | {
+                found: unit for name, unit in stated.items() if (found := find_column(table, name))
+            }
+            self._columns |= dict.fromkeys(map(column_key, table.columns))
+        for name, unit in units.items():
+            if name == "value" and ("units" not in table or (isinstance(stated, Mapping) and name in stated)):
+                table["units"] = constant(unit, len(table))
+            elif name in table and name not in ("time", "value", "flag") and table[name].dtype.kind in "iuf":
+                table[f"{name}_units"] = constant(unit, len(table))
+        if (
+            any(unit is not None for unit in self._each(stated))
+            and "error_std_units" in table
+            and "units" in table
+        ):
+            # The error's units were as misnamed as the value's, if they were the same.
+            table["error_std_units"] = table["error_std_units"].where(
+                table["error_std_units"].astype(object) != table["units"].astype(object)
+            )
+        self._fill(table, "units", self._each(stated))
+        return units.get("time")
+
+    def _errors(self, table: pd.DataFrame, placeholders: bool) -> pd.DataFrame:
+        settings = self._settings
+        if settings.error_std is None and settings.error_floor is None and not placeholders:
+            return table
+        if "error_std" in table or "error_variance" in table or settings.error_std is None:
+            table = with_errors(table, error_std(table, self._place)[0])
+        self._fill(table, "error_std", self._each(settings.error_std), numeric=True)
+        errors = table["error_std"].to_numpy() if "error_std" in table else np.full(len(table), np.nan)
+        floor = np.array([*self._each(settings.error_floor), None], float)[self._codes]
+        table["error_std"] = errors = np.where((errors >= 0) & (errors < floor), floor, errors)
+        if placeholders:
+            mark(
+                table,
+                ~((errors > 0) & np.isfinite(errors)) & table["value"].notna().to_numpy(),
+                Status.NO_ERROR,
+            )
+        return table
+
+    def _quality(self, table: pd.DataFrame) -> None:
+        settings = self._settings
+        if "flag" in settings.columns and settings.good_flags is None:
+            raise InputError(
+                f"columns names {settings.columns['flag']!r} as the flag, so good_flags must say which "
+                "flags pass"
+            )
+        for code, good in enumerate(self._each(settings.good_flags)):
+            if good is not None and (own := self._codes == code).any():
+                require_column(table, "flag", ", which good_flags needs")
+                codes, flags = categories(table["flag"])
+                passing = {_flag(flag) for flag in listed(good)}
+                mark(
+                    table,
+                    own & ~np.array([_flag(flag) in passing for flag in [*flags, ""]])[codes],
+                    Status.FLAGGED,
+                )
+        for code, ends in enumerate(self._each(settings.valid_range)):
+            if ends is not None:
+                values = numbers(table, "value", self._place)
+                mark(
+                    table,
+                    (self._codes == code) & ((values < ends[0]) | (values > ends[1])),
+                    Status.OUT_OF_RANGE,
+                )
+        self._fill(table, "background_check", self._each(settings.background_check), numeric=True)
+        if settings.passive is not None:
+            chosen = listed(settings.passive)
+            table["passive"] = np.array(
+                [True in chosen or old in chosen or new in chosen for old, new in self._names] + [False]
+            )[self._codes]
+
+    def __call__(self, frame: pd.DataFrame, place: Place | None, from_file: bool) -> pd.DataFrame:
+        settings = self._settings
+        table, units = map_columns(frame, settings)
+        placeholders = table.attrs.pop("placeholders", False)
+        offered = table.attrs.pop("offered", ())
+        self._seen |= dict.fromkeys([*offered, *(settings.rename.get(name, name) for name in offered)])
+        self._place = place or row_namer(table)
+        blank_fills(table, settings)
+        for name, value in settings.constants.items():
+            if not isinstance(value, Mapping):
+                table[find_column(table, name) or name] = value
+        if "variable" not in table and "value" not in table:
+            table, self._place = _lengthen(table, units, settings, self._place)
+        require_column(table, "variable")
+        require_column(table, "value")
+        if settings != Settings() or placeholders or units:
+            table = self._select(table)
+            for name, value in settings.constants.items():
+                if isinstance(value, Mapping):
+                    self._fill(
+                        table,
+                        name,
+                        self._each(value),
+                        not any(isinstance(one, str) for one in value.values()),
+                    )
+            time_units = self._units(table, units)
+            self._quality(table)
+            table = self._errors(table, placeholders)
+            self._fill(table, OPERATOR, self._each(settings.operator))
+            for name in ("area_radius", "thin", "superob"):
+                lengths = [
+                    (None, None) if one is None else parse_length(one, name)
+                    for one in self._each(getattr(settings, name))
+                ]
+                self._fill(table, name, [number for number, _ in lengths], numeric=True)
+                self._fill(table, f"{name}_units", [unit for _, unit in lengths])
+        else:
+            time_units = None
+        table = standardise(table, self._place, settings, time_units)
+        if from_file and settings.valid_range is None and settings.good_flags is None:
+            warn_of_fills(table["value"].to_numpy(), "value", self._place)
+        return table
+
+    def check_names(self, source: str) -> None:
+        named = list(self._settings.named_variables())
+        if isinstance(self._settings.units, Mapping):
+            named += [
+                ("units", name) for name in self._settings.units if column_key(name) not in self._columns
+            ]
+        for setting, name in named:
+            if name not in self._seen and self._seen:
+                raise InputError(
+                    f"{setting} names {name!r}, which is not in {source}; {suggest(name, self._seen)}"
+                )
+
+
+def _flag(flag: Any) -> Any:
+    """1, 1.0 and "1" are one flag."""
+    try:
+        return float(flag)
+    except ValueError:
+        return flag.strip()

@@ -1,0 +1,137 @@
+"""Turn columns of text into numbers, whichever way they mark decimals, thousands and missing values."""
+
+from collections.abc import Callable, Collection
+from typing import Any
+
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from assim.errors import InputError
+from assim.observations.table import ABSENT
+
+_EXPONENT = r"([eE][-+]?\d+)?$"
+_STYLES = {
+    ".": r"^[-+]?((\d+|[1-9]\d{0,2}([, ']\d{3})+)(\.\d*)?|\.\d+)" + _EXPONENT,
+    ",": r"^[-+]?((\d+|[1-9]\d{0,2}([. ']\d{3})+)(,\d*)?|,\d+)" + _EXPONENT,
+}
+_GROUPED = r"^[-+]?[1-9]\d{0,2}\.\d{3}$"
+
+
+def _any(flags: Any) -> bool:
+    return bool(pc.any(flags).as_py())
+
+
+def _cast(texts: Any) -> Any:
+    """As integers or floats, or None."""
+    for kind in (pa.int64(), pa.float64()):
+        try:
+            if kind == pa.int64() and _any(pc.match_substring_regex(texts[:100], "[xX]")):
+                continue  # it would be read as hexadecimal
+            pc.cast(texts[:100], kind)  # a failing cast is slow
+            return pc.cast(texts, kind)
+        except pa.ArrowInvalid:
+            pass
+    return None
+
+
+def _blanked(texts: Any, absent: Collection[str]) -> Any:
+    missing = pc.is_in(pc.utf8_lower(texts), pa.array(sorted(absent), texts.type))
+    return pc.if_else(missing, pa.scalar(None, texts.type), texts) if _any(missing) else texts
+
+
+class _Column:
+    """One that may hold numbers, though not all of them as a computer writes them."""
+
+    def __init__(self, texts: Any) -> None:
+        texts = pc.utf8_normalize(texts, "NFKC")
+        for pattern, plain in (
+            ("[−–]", "-"),
+            ("’", "'"),
+            (r"^'|^\+", ""),
+            (r'^="(.*)"$', r"\1"),
+            (r"^([-\d.]+)[dD]([-+]?\d+)$", r"\1e\2"),
+        ):
+            texts = pc.replace_substring_regex(texts, pattern, plain)
+        self.texts = texts
+        self.fits = {mark: pc.match_substring_regex(texts, pattern) for mark, pattern in _STYLES.items()}
+        self.marks = {
+            mark for mark, other in (".,", ",.") if _any(pc.and_not(self.fits[mark], self.fits[other]))
+        }
+
+    def read(self, mark: str | None) -> Any:
+        """Numbers, or else text in which the cells that are no numbers are the only ones to look so."""
+        if mark is None:
+            numbers = _cast(self.texts)
+            return self.texts if numbers is None else numbers
+        plain = pc.replace_substring_regex(self.texts, "[, ']" if mark == "." else "[. ']", "")
+        texts = pc.if_else(self.fits[mark], pc.replace_substring(plain, ",", "."), self.texts)
+        numbers = _cast(texts)
+        return texts if numbers is None else numbers
+
+
+def read_numerals(
+    columns: dict[str, Any],
+    decimal: str | None,
+    delimiter: str,
+    fills: Collection[str],
+    place: Callable[[int], str],
+) -> dict[str, Any]:
+    """Each column as numbers if it holds them, and otherwise as trimmed text.
+
+    A column that does not show its own decimal mark, as 1,234 does not, has that of the others.
+    """
+    absent = {*ABSENT, *(fill.lower() for fill in fills)}
+    read, unusual, plain = {}, {}, {}
+    for name, texts in columns.items():
+        numbers = _cast(texts)
+        if numbers is None:
+            texts = pc.utf8_trim(texts, " \t\xa0\u3000\u200b")
+            sample = pc.drop_null(_blanked(texts[:1000], absent))
+            if len(sample) and not _any(
+                pc.match_substring_regex(sample, r"^[^\pL:/]*\pN[^\pL:/]*([eEdD][-+]?\d+)?$")
+            ):
+                read[name] = _blanked(texts, [""])
+                continue
+            texts = _blanked(texts, absent)
+            numbers = _cast(texts)
+        if numbers is None:
+            unusual[name] = _Column(texts)
+        else:
+            read[name] = numbers
+            if numbers.type == pa.float64():
+                plain[name] = texts
+    if not unusual and delimiter != ";" and decimal != ",":
+        return read
+    # In these, every number with a point could as well be a whole one with its thousands marked.
+    grouped = [name for name, texts in plain.items() if _only_grouped(texts)]
+    marks = {mark for column in unusual.values() for mark in column.marks}
+    marks |= (
+        {"."} if any(_has_point(texts) for name, texts in plain.items() if name not in grouped) else set()
+    )
+    common = decimal or (next(iter(marks)) if len(marks) == 1 else None)
+    if common is None and not marks and delimiter == ";" and not grouped:
+        common = ","
+    for name in grouped:
+        if common == ",":
+            unusual[name] = _Column(plain[name])
+        elif common is None and (marks or delimiter == ";"):
+            row = pc.index(pc.match_substring(plain[name], "."), True).as_py()
+            raise InputError(
+                f"{place(row)}: the point in {name} {plain[name][row]} may mark decimals or thousands; set "
+                "decimal = '.' or ','"
+            )
+    for name, column in unusual.items():
+        own = next(iter(column.marks)) if len(column.marks) == 1 else None
+        read[name] = column.read(decimal or (own if column.marks else common))
+    return {name: read[name] for name in columns}
+
+
+def _has_point(texts: Any) -> bool:
+    return _any(pc.match_substring(texts, "."))
+
+
+def _only_grouped(texts: Any) -> bool:
+    for part in (texts[:100], texts):
+        if _any(pc.and_not(pc.match_substring(part, "."), pc.match_substring_regex(part, _GROUPED))):
+            return False
+    return _has_point(texts)

@@ -1,0 +1,209 @@
+"""Match a table to a state: names, units, positions and operators."""
+
+import inspect
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from assim.errors import InputError, suggest
+from assim.observations.interpolation import Stencil, avoid_mask
+from assim.observations.operator import Derived, Operator, UserFunction, runs
+from assim.observations.placing import Placed, Placer, vertical_of
+from assim.observations.positions import Positions
+from assim.observations.status import Status
+from assim.observations.table import OPERATOR, categories, given_status, row_namer, source_of
+from assim.observations.thinning import Boxes
+from assim.state.geometry import VERTICAL, Geometry
+from assim.state.layout import Layout, Variable
+from assim.state.units import conversion
+
+
+class _Matrix:
+    """Collects the rows of an operator, in any order."""
+
+    def __init__(self, count: int) -> None:
+        self._lengths = np.zeros(count, np.intp)
+        self._entries: list[tuple[np.ndarray, np.ndarray, np.ndarray]] = []
+
+    def add(self, rows: np.ndarray, stencil: Stencil, placed: np.ndarray) -> None:
+        kept = (stencil.weights > 0) & placed[:, None]
+        self._lengths[rows] = kept.sum(axis=1)
+        self._entries.append((rows, stencil.points[kept], stencil.weights[kept]))
+
+    def operator(
+        self, names: tuple[str, ...], codes: np.ndarray, derived: Iterable[Derived] = ()
+    ) -> Operator:
+        starts = np.r_[0, np.cumsum(self._lengths)]
+        points, weights = np.empty(starts[-1], np.intp), np.empty(starts[-1])
+        while self._entries:
+            rows, own_points, own_weights = self._entries.pop()
+            places = runs(starts[rows], self._lengths[rows])
+            points[places], weights[places] = own_points, own_weights
+        return Operator(names, codes, starts, points, weights, tuple(derived))
+
+
+class Matcher:
+    """Its arrays have the table's rows in `order`."""
+
+    def __init__(
+        self,
+        table: pd.DataFrame,
+        layout: Layout,
+        geometry: Geometry | None,
+        order: np.ndarray,
+        untimely: np.ndarray | None,
+    ) -> None:
+        self._table, self._layout, self._geometry, self._order = table, layout, geometry, order
+        self.positions = Positions(table, layout)
+        self._placer = Placer(self.positions, layout)
+        self.value, self.error_std = table["value"].to_numpy()[order], table["error_std"].to_numpy()[order]
+        self.status = given_status(table)[order]
+        self._needed = (self.status == Status.USED) | (self.status == Status.PASSIVE)
+        self._placement = np.full(len(order), Status.OUTSIDE_DOMAIN, np.int8)
+        self.points = np.full((3 + geometry.layered if geometry else 0, len(order)), np.nan)
+        self.spherical = geometry is not None and geometry.spherical
+        self.boxes = Boxes(table, layout, order) if "thin" in table or "superob" in table else None
+
+        codes, names = categories(table["variable"])
+        codes = codes[order]
+        ways, operators = categories(table[OPERATOR]) if OPERATOR in table else (np.full(len(order), -1), [])
+        ways = ways[order]
+        self._nearest = np.array([found == "nearest" for found in operators] + [False])[ways]
+        functions = np.where(np.array([callable(found) for found in operators] + [False])[ways], ways, -1)
+        matrix, derived = _Matrix(len(order)), []
+        for code, name in enumerate(names):
+            own = codes == code
+            for way in np.unique(functions[own]) if operators else [-1]:
+                rows = (own & (functions == way)).nonzero()[0]
+                if way >= 0:
+                    derived.append(self._derive(name, operators[way], rows))
+                elif name in layout.variables or self._needed[rows].any():
+                    self._observe(self._variable(name), rows, matrix)
+        self.operator = matrix.operator(tuple(names), codes, (found for found in derived if len(found.rows)))
+
+        # Where and when come before quality, but a row that was rejected need not have had a position.
+        misplaced = self._needed & (self._placement != Status.USED)
+        self.status[misplaced] = self._placement[misplaced]
+        if untimely is not None:
+            late = (untimely != Status.USED) & (self.status != Status.MISSING)
+            self.status[late] = untimely[late]
+
+    def _variable(self, name: str) -> Variable:
+        if name not in self._layout.variables:
+            raise InputError(
+                f"{source_of(self._table)}: the state has no floating-point variable {name!r}; "
+                f"{suggest(name, self._layout.variables)} (`rename` maps names, and `variables` selects them)"
+            )
+        return self._layout.variables[name]
+
+    def _convert(self, variable: Variable, rows: np.ndarray) -> None:
+        target = str(variable.attrs.get("units") or "").strip()
+        if "units" not in self._table or not target:
+            return
+        codes, spellings = categories(self._table["units"])
+        codes = codes[self._order[rows]]
+        for code, units in enumerate(spellings):
+            own = rows[codes == code]
+            if len(own) and (change := conversion(str(units), target)) is not None:
+                if change != (1.0, 0.0):
+                    self.value[own] = self.value[own] * change[0] + change[1]
+                    self.error_std[own] *= abs(change[0])
+            elif self._needed[own].any():
+                raise InputError(
+                    f"{row_namer(self._table)(self._order[own[0]])}: units {units!r} do not convert to "
+                    f"{target!r}, "
+                    f"those of the state's {variable.name!r}; if they are misnamed, set units = "
+                    f"{{{variable.name} = ...}}"
+                )
+
+    def _place(self, variable: Variable, rows: np.ndarray, profile: bool = False) -> Iterable[Placed]:
+        return self._placer.place(
+            variable, self._order[rows], self._needed[rows], self._nearest[rows], profile
+        )
+
+    def _note(self, variable: Variable, rows: np.ndarray, placed: Placed, profile: bool = False) -> None:
+        """Record where observations lie, for localisation and thinning."""
+        if self.boxes is not None:
+            self.boxes.add(variable, rows, placed)
+        if (geometry := self._geometry) is None:
+            return
+        placing = [
+            found for found in geometry.coordinates_of(variable) if not profile or found.kind != "vertical"
+        ]
+        values = dict(geometry.measure(found, placed.along(variable, found)) for found in placing)
+        if geometry.layered and VERTICAL not in values:
+            # An observation of a surface field may still say how high it is.
+            level = next(filter(None, map(vertical_of, self._layout.variables.values())))
+            values.update([geometry.measure(level, self.positions.given(level, self._order[rows]))])
+        points, known = geometry.points(values, len(rows)), self.points[:, rows]
+        self.points[:, rows] = np.where(np.isnan(known), points, known)
+
+    def _observe(self, variable: Variable, rows: np.ndarray, matrix: _Matrix) -> None:
+        self._convert(variable, rows)
+        for placed in self._place(variable, rows):
+            own, inside = rows[placed.rows], placed.stencil.inside
+            self._placement[own] = np.where(inside, placed.on_mask * Status.MASKED, Status.OUTSIDE_DOMAIN)
+            matrix.add(own, placed.stencil, inside & ~placed.on_mask)
+            self._note(variable, own, placed)
+
+    def _input(self, variable: Variable, rows: np.ndarray) -> tuple[Operator, int, np.ndarray]:
+        """An argument of a user's function: its operator, its levels if it is a profile, and placements."""
+        level, levels = vertical_of(variable), 0
+        if level is not None and not self._placer.gives_level(variable, self._order[rows]):
+            axis = variable.dims.index(level.along[0])
+            levels, stride = variable.shape[axis], int(np.prod(variable.shape[axis + 1 :]))
+        matrix, placement = _Matrix(len(rows) * max(levels, 1)), np.full(len(rows), Status.OUTSIDE_DOMAIN)
+        for placed in self._place(variable, rows, bool(levels)):
+            stencil, on_mask = placed.stencil, placed.on_mask
+            if levels:
+                on_mask = np.ones(len(on_mask), bool)
+                for k in range(levels):
+                    moved = Stencil(stencil.points + k * stride, stencil.weights.copy(), stencil.inside)
+                    moved, masked = avoid_mask(moved, variable.masked)
+                    matrix.add(placed.rows * levels + k, moved, stencil.inside & ~masked)
+                    on_mask &= masked
+            else:
+                matrix.add(placed.rows, stencil, stencil.inside & ~on_mask)
+            placement[placed.rows] = np.where(stencil.inside, on_mask * Status.MASKED, Status.OUTSIDE_DOMAIN)
+            self._note(variable, rows[placed.rows], placed, bool(levels))
+        return (
+            matrix.operator((variable.name,), np.zeros(len(rows) * max(levels, 1), np.int8)),
+            levels,
+            placement,
+        )
+
+    def _derive(self, name: str, function: Callable[..., Any], rows: np.ndarray) -> Derived:
+        inputs, columns = {}, {}
+        levels: dict[str, int] = {}
+        self._placement[rows] = Status.USED
+        try:
+            parameters = inspect.signature(function).parameters
+        except ValueError:  # a built-in that does not tell
+            parameters = inspect.signature(lambda: None).parameters
+        for argument, parameter in parameters.items():
+            if argument in self._layout.variables:
+                inputs[argument], count, placement = self._input(self._layout.variables[argument], rows)
+                levels |= {argument: count} if count else {}
+                self._placement[rows] = np.where(self._placement[rows], self._placement[rows], placement)
+            elif argument in self._table:
+                columns[argument] = np.asarray(self._table[argument].iloc[self._order[rows]])
+            elif parameter.default is parameter.empty and parameter.kind not in (
+                parameter.VAR_KEYWORD,
+                parameter.VAR_POSITIONAL,
+            ):
+                raise InputError(
+                    f"the operator of {name!r} takes {argument!r}, which is neither a state variable nor a "
+                    f"column; {suggest(argument, [*self._layout.variables, *self._table.columns])}"
+                )
+        if not inputs:
+            raise InputError(
+                f"the operator of {name!r} must name its arguments after state variables: "
+                f"{', '.join(self._layout.variables)}"
+            )
+        derived = Derived(name, UserFunction(function), np.arange(len(rows)), inputs, levels, columns)
+        # A rejected row's other columns may hold anything, so the function is spared those.
+        kept = (self._needed[rows] & (self._placement[rows] == Status.USED)).nonzero()[0]
+        part = derived.take(kept)
+        return Derived(name, part.function, rows[kept], part.inputs, levels, part.columns)

@@ -1,0 +1,131 @@
+"""Read a table's position columns, each under any name that its coordinate goes by, in the state's units."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from assim.errors import InputError
+from assim.observations.table import Place, categories, numbers, reject, require_column, row_namer
+from assim.state.coordinates import Coordinate
+from assim.state.layout import Layout, Variable
+from assim.state.units import conversion
+
+_UP = {"height": 1.0, "altitude": 1.0, "depth": -1.0}
+_SHORT = {"longitude": ["lon", "long", "lng"], "latitude": ["lat"]}
+
+
+class Positions:
+    def __init__(self, table: pd.DataFrame, layout: Layout) -> None:
+        self.table, self._place = table, row_namer(table)
+        self._columns = {str(column).lower(): column for column in table.columns}
+        self._coordinates = [
+            found for variable in layout.variables.values() for found in variable.coordinates
+        ]
+        self._numbers: dict[str, np.ndarray] = {}
+        self.read: dict[str, np.ndarray] = {}  # the position columns that were used, as the table has them
+
+    def namer(self, rows: np.ndarray) -> Place:
+        return lambda k: self._place(rows[k])
+
+    def numbers(self, column: str) -> np.ndarray:
+        if column not in self._numbers:
+            self._numbers[column] = numbers(self.table, column, self._place)
+        return self._numbers[column]
+
+    def _spellings(self, coordinate: Coordinate) -> Iterator[tuple[str, float]]:
+        """Column names, each with the sign that turns it into the coordinate."""
+        yield coordinate.name, 1.0
+        if coordinate.quantity in _UP:
+            yield from ((word, sign * _UP[coordinate.quantity]) for word, sign in _UP.items())
+        elif coordinate.quantity:
+            yield from (("pressure", 1.0), ("air_pressure", 1.0))
+        # The index of a level is no depth, whatever the dimension is called.
+        if not (coordinate.numbered and coordinate.kind == "vertical"):
+            yield coordinate.axis, 1.0
+        for found in self._coordinates:
+            if (found.axis, found.quantity, found.numbered) == (
+                coordinate.axis,
+                coordinate.quantity,
+                coordinate.numbered,
+            ):
+                yield found.name, 1.0
+        yield from ((word, 1.0) for word in _SHORT.get(coordinate.axis, ()))
+
+    def columns(self, coordinate: Coordinate, ending: str = "") -> dict[str, float]:
+        found: dict[str, float] = {}
+        for name, sign in self._spellings(coordinate):
+            name += ending
+            if column := name if name in self.table else self._columns.get(name.lower()):
+                found.setdefault(column, sign)
+        return found
+
+    def _converted(self, column: str, coordinate: Coordinate, rows: np.ndarray) -> np.ndarray:
+        if coordinate.kind == "time" and self.table[column].dtype.kind == "M":
+            return self.table[column].to_numpy("M8[ns]")[rows].astype(np.int64).astype(np.float64)
+        self.read[column] = self.numbers(column)
+        values = self.read[column][rows]
+        if f"{column}_units" not in self.table:
+            return values
+        target = "degree" if coordinate.kind in _SHORT else coordinate.units
+        codes, spellings = categories(self.table[f"{column}_units"])
+        for code, units in enumerate(spellings):
+            own = (codes[rows] == code) & ~np.isnan(values)
+            if units == "period" and (coordinate.period or np.nanmax(np.abs(coordinate.values)) <= 1):
+                values[own] *= coordinate.period or 1.0
+            elif own.any() and (target or units == "period"):
+                if (change := conversion(str(units), str(target))) is None:
+                    has = "has no attribute `period`" if units == "period" else f"is in {target!r}"
+                    raise InputError(
+                        f"{self._place(rows[own.argmax()])}: {column} is in units of {units!r}, and the "
+                        "state's "
+                        f"{coordinate.name} {has}; if the file is wrong, set units = {{{column} = ...}}"
+                    )
+                values[own] = values[own] * change[0] + change[1]
+        return values
+
+    def given(self, coordinate: Coordinate, rows: np.ndarray, ending: str = "") -> np.ndarray:
+        """NaN where a row has no position along this coordinate."""
+        positions = None
+        for column, sign in self.columns(coordinate, ending).items():
+            values = self._converted(column, coordinate, rows) * sign
+            positions = values if positions is None else np.where(np.isnan(positions), values, positions)
+        if positions is None:
+            return np.full(len(rows), np.nan)
+        return np.where(np.isfinite(positions), positions, np.nan)
+
+    def require(
+        self, coordinate: Coordinate, variable: Variable, rows: np.ndarray, lacking: np.ndarray
+    ) -> None:
+        if not lacking.any():
+            return
+        name = coordinate.axis if coordinate.kind in _SHORT and len(coordinate.dims) > 1 else coordinate.name
+        if not self.columns(coordinate):
+            also = f" (or {coordinate.quantity!r})" if coordinate.quantity not in (None, name) else ""
+            require_column(self.table, name, f"{also}, which observations of {variable.name!r} need")
+        reject(lacking, self.namer(rows), lambda k: f"an observation of {variable.name!r} needs its {name}")
+
+    def along(
+        self, coordinate: Coordinate, variable: Variable, rows: np.ndarray, needed: np.ndarray
+    ) -> np.ndarray:
+        if coordinate.values.size == 1:
+            positions = (
+                np.full(len(rows), np.nan) if coordinate.kind == "time" else self.given(coordinate, rows)
+            )
+            return np.where(np.isnan(positions), coordinate.values.item(), positions)
+        positions = self.given(coordinate, rows)
+        self.require(coordinate, variable, rows, needed & np.isnan(positions))
+        if coordinate.kind in _SHORT:
+            limit, hint = (
+                (90, "are the columns swapped?")
+                if coordinate.kind == "latitude"
+                else (720, "is it a fill value?")
+            )
+            beyond = np.abs(positions) > limit + 0.001
+            reject(
+                needed & beyond,
+                self.namer(rows),
+                lambda k: f"{coordinate.kind} {positions[k]:g} is beyond ±{limit}; {hint}",
+            )
+            positions[beyond] = np.nan
+        return positions

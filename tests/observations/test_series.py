@@ -1,0 +1,57 @@
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+
+import assim
+from assim.observations.series import as_series
+
+VALUES = [1.0, np.nan, 3.0]
+
+
+@pytest.mark.parametrize(
+    "source",
+    [
+        VALUES,
+        [1, None, 3],
+        np.array(VALUES),
+        np.ma.masked_equal([1, 9, 3], 9),
+        pd.Series([1, pd.NA, 3], dtype="Int64"),
+        pd.DataFrame({"y": VALUES}),
+        xr.DataArray([VALUES], dims=("k", "time")),
+    ],
+)
+def test_every_container_gives_the_same_steps(source):
+    series = as_series(source)
+    np.testing.assert_array_equal(series.values, np.array(VALUES)[:, None])
+    assert series.clock.edges.tolist() == [0, 1, 2, 3]
+    assert as_series(series) is series
+
+
+def test_an_index_labels_the_steps_and_more_times_add_forecasts():
+    dated = as_series(pd.Series(VALUES, pd.period_range("2020-01", periods=3, freq="M")))
+    assert dated.clock.edges[-1] == np.datetime64("2020-03-01")
+    longer = as_series(dated, times=np.arange(1, 6))
+    assert (longer.rows, np.isnan(longer.values[:, 0]).tolist()) == (3, [0, 1, 0, 1, 1])
+
+
+def test_a_parquet_series(tmp_path):
+    frame = pd.DataFrame({"a": VALUES}, pd.date_range("2020-01-01", periods=3, name="time", unit="ns"))
+    frame.to_parquet(tmp_path / "a.parquet")
+    pd.testing.assert_frame_equal(assim.read_series(tmp_path / "a.parquet"), frame, check_freq=False)
+
+
+@pytest.mark.parametrize(
+    ("source", "message"),
+    [
+        ([], "empty"),
+        (np.ones((2, 2, 2)), "one row a step"),
+        ([[1, 2], [3]], "equal length"),
+        (np.array([1, np.inf]), "row 1.*infinite"),
+        (["a"], "not a number"),
+        (pd.Series([1, 2], [5, 5]), "must increase"),
+    ],
+)
+def test_a_bad_series(source, message):
+    with pytest.raises(assim.InputError, match=message):
+        as_series(source)

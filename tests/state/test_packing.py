@@ -1,0 +1,99 @@
+import numpy as np
+import pytest
+import xarray as xr
+
+import assim
+from assim.state.units import conversion
+from observation_cases import layout_of, observe, table
+
+
+def stored(values, dtype, **attrs):
+    return xr.Dataset({"t": ("x", np.array(values, dtype), attrs)}, {"x": np.arange(len(values))})
+
+
+@pytest.mark.parametrize(
+    "state",
+    [
+        stored([1, 2, -999], "f4", _FillValue=-999.0),
+        stored([1, 2, 1e20], "f4", missing_value=np.float32(1e20)),
+        stored([1, 2, -1], ">f8", _FillValue=1e20, missing_value=-1.0),
+        stored(
+            [-32000, 31000, -32767],
+            "i2",
+            scale_factor=np.float32(0.001),
+            add_offset=np.float32(290),
+            _FillValue=np.int16(-32767),
+        ),
+        stored([-100, 5, -1], "i1", scale_factor=0.5, _Unsigned="true", _FillValue=np.int8(-1)),
+    ],
+)
+@pytest.mark.filterwarnings("ignore:.*multiple fill values")
+def test_decoding_agrees_with_xarray_and_encoding_gives_the_bits_back(state):
+    variable = layout_of(state).variables["t"]
+    values = variable.decode(state.t.values)
+    np.testing.assert_allclose(values, xr.decode_cf(state).t.values, rtol=1e-6)
+    np.testing.assert_array_equal(variable.encode(values), state.t.values)
+    assert variable.masked.tolist() == [False, False, True]
+    assert observe(state, table(x=[1.25, 1.75]))[1] == ["used", "masked"]
+
+
+def test_netcdfs_default_fill_needs_no_attribute():
+    assert layout_of(stored([1, 9.969209968386869e36], "f4")).variables["t"].masked.tolist() == [False, True]
+
+
+def test_packing_clips_and_never_writes_a_fill():
+    variable = layout_of(
+        stored([1, 2], "i2", scale_factor=1.0, _FillValue=-32767, missing_value=0)
+    ).variables["t"]
+    with pytest.warns(assim.AssimWarning, match="2 values of 't' are clipped"):
+        assert variable.encode(np.array([1e6, -1e6, 0.2, -0.2])).tolist() == [32767, -32766, 1, -1]
+
+
+def test_plain_integers_are_not_assimilated():
+    assert list(layout_of(stored([1, 2], "f4").assign(count=("x", [1, 2]))).variables) == ["t"]
+
+
+@pytest.mark.parametrize(
+    ("source", "target", "one_is"),
+    [
+        ("°C", "K", 274.15),
+        ("c", "degree_C", 1),
+        ("deg C", "kelvin", 274.15),
+        ("degrees_Celsius", "degC", 1),
+        ("K", "℃", -272.15),
+        ("degF", "degC", -31 * 5 / 9),
+        ("hPa", "Pa", 100),
+        ("mb", "hPa", 1),
+        ("cm/s", "m s-1", 0.01),
+        ("knots", "m/s", 1852 / 3600),
+        ("g kg-1", "kg kg-1", 1e-3),
+        ("kg m^-2", "g/cm2", 0.1),
+        ("mm/day", "m s**-1", 1e-3 / 86400),
+        ("%", "1", 0.01),
+        ("psu", "1e-3", 1),
+        ("PSU", "1", 1),
+        ("radians", "degrees_north", 180 / np.pi),
+        ("furlongs per week", "furlongs per week", 1),
+    ],
+)
+def test_units_convert(source, target, one_is):
+    assert sum(conversion(source, target)) == pytest.approx(one_is)
+
+
+@pytest.mark.parametrize(
+    ("source", "target"),
+    [
+        ("K", "m"),
+        ("mm", "kg m-2"),
+        ("1e-3", "1"),
+        ("psu", "kg/kg"),
+        ("9**9**9**9", "m"),
+        ("m)", "m"),
+        ("dB", "1"),
+        ("ppm", "kg/kg"),
+        ("degrees", "1"),
+        ("Mm", "widgets"),
+    ],
+)
+def test_units_that_do_not(source, target):
+    assert conversion(source, target) is None
