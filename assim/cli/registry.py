@@ -3,6 +3,7 @@
 import dataclasses
 import importlib.util
 import inspect
+import os
 import re
 import sys
 import typing
@@ -98,6 +99,17 @@ def _validated(value: Any, hint: Any, key: str) -> Any:
         raise InputError(f"{key} is {value!r}: {error.errors()[0]['msg'].lower()}") from None
 
 
+def _wants_path(hint: Any) -> bool:
+    kinds = [typing.get_origin(kind) or kind for kind in (hint, *typing.get_args(hint))]
+    return os.PathLike in kinds or (Path in kinds and str not in kinds)
+
+
+def _from_folder(value: Any, folder: Path) -> Any:
+    if isinstance(value, list | tuple) and all(isinstance(item, Path) for item in value):
+        return type(value)(folder / item for item in value)
+    return folder / value if isinstance(value, Path) else value
+
+
 def build_nested(value: Any, key: str, folder: Path) -> Any:
     """An inner table with a `name` is an object too: a noise law, a method or a model."""
     if isinstance(value, list):
@@ -131,10 +143,11 @@ def build(factory: Any, arguments: Mapping[str, Any], table: str, folder: Path) 
             checked[key] = load_from_file(value, folder)
         elif (built := build_nested(value, f"{table}.{key}", folder)) != value or hint is None:
             checked[key] = built
+        elif isinstance(value, str) and _wants_path(hint):
+            checked[key] = Path(value)
         else:
             checked[key] = _validated(value, hint, f"{table}.{key}")
-        if isinstance(checked[key], Path):
-            checked[key] = folder / checked[key]
+        checked[key] = _from_folder(checked[key], folder)
     for name, found in named.items():
         if found.default is found.empty and name not in checked:
             raise InputError(f"missing key '{table}.{name}'")
