@@ -1,2 +1,2 @@
 TOP: dict[str, list[str]] = {}
-MODELS: dict[str, list[str]] = {}
+MODELS: dict[str, list[str]] = {"models.archive": ["Archive"]}

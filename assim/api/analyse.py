@@ -1,28 +1,33 @@
 """One analysis of an ensemble, without a model."""
 
 from collections import Counter
-from typing import Literal, TypedDict, Unpack, overload
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, Literal, NamedTuple, TypedDict, Unpack, overload
 
+import numpy as np
+import pandas as pd
 import xarray as xr
 
 from assim.diagnostics.summary import describe_counts
 from assim.errors import InputError, warn
 from assim.kernels import blas
 from assim.methods.base import Method, check_method
-from assim.methods.ensemble.analysis import Analyser
-from assim.methods.ensemble.base import EnsembleMethod
+from assim.methods.ensemble.base import Localised
 from assim.methods.recorder import observation_columns, observation_group
-from assim.methods.stored import StoredEnsemble
-from assim.observations.located import Status, locate
+from assim.methods.stored import StoredEnsemble, layout_of, with_members
+from assim.observations.located import STATUS_NAMES, UNPLACED, Status, locate
 from assim.observations.reading import Source, read_observations
-from assim.parallel import open_backend
+from assim.parallel import collective_on_first, open_backend
+from assim.parallel.interface import Backend
 from assim.streams import check_seed
 
 
 class _Options(TypedDict, total=False):
     member_dim: str
+    variables: Sequence[str] | None
     seed: int
-    backend: str
+    backend: Any
     workers: int | None
 
 
@@ -48,41 +53,95 @@ def analyse(
 ) -> tuple[xr.Dataset, xr.Dataset]: ...
 
 
+@collective_on_first
 def analyse(
     prior: xr.Dataset,
     observations: Source,
     method: Method,
     *,
     member_dim: str = "member",
+    variables: Sequence[str] | None = None,
     seed: int = 1,
-    backend: str = "local",
+    backend: Any = "local",
     workers: int | None = None,
     return_observations: bool = False,
 ) -> xr.Dataset | tuple[xr.Dataset, xr.Dataset]:
     """The posterior ensemble: a new Dataset with the prior's dimensions, coordinates, attributes and dtypes.
 
-    Floating-point variables with the dimension `member_dim` are analysed, and the rest are copied.
-    Every observation counts, whatever its time. With `return_observations`, a second Dataset gives each
-    observation's status and equivalents; without it, observations that cannot be placed cause a warning.
+    Floating-point variables with the dimension `member_dim` are analysed, or those that `variables` names,
+    and the rest are copied. Every observation counts, whatever its time. With `return_observations`, a second
+    Dataset gives each observation's status and equivalents; without it, those that cannot be placed cause a
+    warning.
+
+    A large prior that is dask-backed or lazily opened goes through a scratch file in TMPDIR, from which the
+    posterior is then read lazily. Under backend="mpi", ranks other than 0 return None.
     """
+    checked, table = check_analysis(method, seed), read_observations(observations)
+    with open_backend(backend, workers) as pool:
+        done = analyse_on(pool, prior, table, checked, member_dim, variables, seed)
+    if return_observations:
+        return done.posterior, observation_group(done.columns)
+    if done.is_suspect:
+        warn(f"observations: {describe_counts(done.counts())}; return_observations=True lists them")
+    return done.posterior
+
+
+class Analysis(NamedTuple):
+    posterior: xr.Dataset
+    names: list[str]  # of the analysed variables
+    columns: dict[str, np.ndarray]  # of the observations
+    status: np.ndarray
+    clipped: dict[str, int]
+
+    def counts(self) -> Counter[str]:
+        totals = np.bincount(self.status, minlength=len(Status)).tolist()
+        return Counter(dict(zip(STATUS_NAMES.tolist(), totals, strict=True)))
+
+    @property
+    def is_suspect(self) -> bool:
+        rejected = ~np.isin(self.status, (Status.MISSING, Status.PASSIVE))
+        none_used = rejected.any() and not (self.status == Status.USED).any()
+        return bool(none_used or np.isin(self.status, UNPLACED).any())
+
+
+def check_analysis(method: Method, seed: int) -> Localised:
     check_method(method)
     check_seed(seed)
-    if not isinstance(method, EnsembleMethod):
+    if not isinstance(method, Localised):
         raise InputError(
             f"analyse needs an ensemble Kalman method such as LETKF, not {type(method).__name__}"
         )
-    table = read_observations(observations)
-    with open_backend(backend, workers) as pool, blas.single_threaded():
-        ensemble = StoredEnsemble(prior, member_dim, pool)
-        if method.members not in (None, ensemble.members):
-            raise InputError(f"the method has members={method.members}, but the prior has {ensemble.members}")
-        analyser = Analyser(method, ensemble.layout, ensemble.members, seed)
-        located = locate(table, ensemble.layout, analyser.geometry)
+    method.check_without_model()
+    if getattr(method, "inflation", None) == "adaptive":
+        raise InputError("adaptive inflation learns from cycle to cycle; give a single analysis a number")
+    return method
+
+
+def analyse_on(
+    backend: Backend,
+    prior: xr.Dataset,
+    table: pd.DataFrame,
+    method: Localised,
+    member_dim: str,
+    variables: Sequence[str] | None,
+    seed: int,
+    folder: Path | None = None,
+) -> Analysis:
+    """`folder` is for scratch files."""
+    members = with_members(prior, member_dim, method.least_members).sizes.get(member_dim, 1)
+    if method.members not in (None, members):
+        raise InputError(f"the method has members={method.members}, but the prior has {members}")
+    with blas.single_threaded():
+        layout = layout_of(prior, member_dim, variables)
+        analyser = method.analyser(layout, members, seed, static_prior=True)
+        located = locate(table, layout, analyser.geometry)
+        ensemble = StoredEnsemble(layout, prior, member_dim, backend, folder)
+        ensemble.load(prior)
         outcome = analyser(ensemble, located)
-        posterior = ensemble.posterior()
-    if return_observations:
-        return posterior, observation_group(observation_columns(located, outcome))
-    if (located.status > Status.MISSING).any():
-        counts = Counter(observation_columns(located, outcome)["status"].tolist())
-        warn(f"observations: {describe_counts(counts)}; return_observations=True lists them")
-    return posterior
+    clipped = {
+        name.removeprefix("clipped_"): int(count.sum())
+        for (_, name), count in outcome.extra.items()
+        if name.startswith("clipped_")
+    }
+    columns, status = observation_columns(located, outcome), outcome.observations.status
+    return Analysis(ensemble.posterior(prior), list(layout.variables), columns, status, clipped)

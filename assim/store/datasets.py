@@ -1,77 +1,164 @@
-"""Read and write whole ensembles, for an analysis without a model."""
+"""Open stored states and ensembles without reading their values."""
 
-from collections.abc import Sequence
+import glob
+import re
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from itertools import accumulate
 from pathlib import Path
+from typing import Any
 
+import numpy as np
 import xarray as xr
+from xarray.backends import BackendArray
+from xarray.core import indexing
 
-from assim.errors import InputError
-from assim.store.target import Target, remove
-from assim.store.writers import NETCDF_COMPRESSION, ZARR_COMPRESSOR
+from assim.errors import InputError, warn
+from assim.state.coordinates import coordinate_variables
+
+Part = tuple[str, xr.Dataset]  # what to call it in a message, and one or more members
+
+_CHUNK_CACHE = 1 << 20  # bytes a variable; NetCDF's own default, times a file for each member, is gigabytes
 
 
-def open_dataset(path: Path) -> xr.Dataset:
+def matching(pattern: Path) -> list[Path]:
+    """The path itself if it exists, and else its matches as a glob, with member2 before member10."""
+    pattern = pattern.expanduser()
+    if pattern.exists() or not glob.has_magic(str(pattern)):
+        return [pattern]
+    folder = next(parent for parent in pattern.parents if parent.exists())  # its name may hold brackets
+    found = list(folder.glob(str(pattern.relative_to(folder))))
+    if not found:
+        raise InputError(f"no file matches {pattern}")
+    return sorted(found, key=lambda path: re.sub(r"\d+", lambda number: number[0].zfill(20), str(path)))
+
+
+@contextmanager
+def _small_chunk_cache() -> Iterator[None]:
+    import netCDF4
+
+    before = netCDF4.get_chunk_cache()
+    netCDF4.set_chunk_cache(_CHUNK_CACHE)
+    try:
+        yield
+    finally:
+        netCDF4.set_chunk_cache(*before)
+
+
+def open_dataset(path: Path, **decoding: Any) -> xr.Dataset:
     if not path.exists():
         raise InputError(f"cannot read {path}: No such file or directory")
+    engine: dict[str, Any] = (
+        {"engine": "zarr", "consolidated": False} if path.is_dir() else {"engine": "netcdf4"}
+    )
     try:
-        if not path.is_dir():
-            return xr.open_dataset(path, engine="netcdf4", cache=False)
-        return xr.open_dataset(path, engine="zarr", consolidated=False, cache=False)
-    except (OSError, ValueError) as error:
+        with _small_chunk_cache():
+            opened = xr.open_dataset(path, cache=False, decode_timedelta=False, **engine, **decoding)
+    except (OSError, ValueError, OverflowError) as error:
+        if "decode time" in str(error) and not decoding:  # such as "months since", which has no fixed length
+            return open_dataset(path, decode_times=False)
         raise InputError(f"cannot read {path} as NetCDF or Zarr: {str(error).splitlines()[0]}") from None
+    # A store lists its variables in no fixed order, and an analysis's last bits depend on the order.
+    return opened[sorted(opened.variables, key=str)] if path.is_dir() else opened
 
 
-def open_ensemble(paths: Sequence[Path], member_dim: str) -> xr.Dataset:
-    """One file that holds all the members, or several that hold one or more each."""
-    if len({path.resolve() for path in paths}) < len(paths):
-        raise InputError(f"{max(paths, key=paths.count)} is given twice as a member")
-    parts = [open_dataset(path) for path in paths]
-    first = parts[0]
+class _Stacked(BackendArray):
+    """Variables joined along their first dimension. `xarray.concat` would read them all."""
+
+    def __init__(self, pieces: list[xr.Variable], counts: list[int], member_dim: str) -> None:
+        self._pieces, self._edges, self._member_dim = pieces, list(accumulate(counts, initial=0)), member_dim
+        self.dims = tuple(dim for dim in pieces[0].dims if dim != member_dim)
+        self.shape = (self._edges[-1], *(pieces[0].sizes[dim] for dim in self.dims))
+        self.dtype = np.result_type(*(piece.dtype for piece in pieces))
+
+    def __getitem__(self, key: indexing.ExplicitIndexer) -> np.ndarray:
+        return indexing.explicit_indexing_adapter(key, self.shape, indexing.IndexingSupport.BASIC, self._read)
+
+    def _read(self, key: tuple[int | slice, ...]) -> np.ndarray:
+        members = np.atleast_1d(np.arange(self.shape[0])[key[0]])
+        box = dict(zip(self.dims, key[1:], strict=True))
+        kept = [dim for dim, cut in box.items() if isinstance(cut, slice)]
+        shape = np.broadcast_to(0, self.shape[1:])[key[1:]].shape
+        values = np.empty((len(members), *shape), self.dtype)
+        owners = np.searchsorted(self._edges, members, "right") - 1
+        for owner in np.unique(owners):
+            piece, own = self._pieces[owner], members[owners == owner] - self._edges[owner]
+            if self._member_dim in piece.dims:
+                run = piece.isel(box | {self._member_dim: slice(own.min(), own.max() + 1)}).compute()
+                values[owners == owner] = run.transpose(self._member_dim, *kept).values[own - own.min()]
+            else:
+                values[owners == owner] = piece.isel(box).compute().transpose(*kept).values
+        return values if isinstance(key[0], slice) else values[0]
+
+
+def grid_names(state: xr.Dataset) -> set[Any]:
+    """The coordinates, however they are marked, and their cell bounds."""
+    bounds = {found.attrs.get("bounds", found.encoding.get("bounds")) for found in state.variables.values()}
+    return {*state.coords} | coordinate_variables(state) | (bounds & {*state.variables})
+
+
+def check_alike(part: Part, first: Part, member_dim: str) -> None:
+    """The same variables, sizes, units and grid."""
+    (label, own), (first_label, model) = part, first
+    if strays := sorted(map(str, own.variables.keys() ^ model.variables.keys())):
+        has, lacks = (label, first_label) if strays[0] in own.variables else (first_label, label)
+        raise InputError(f"{has} has a variable {strays[0]!r}, and {lacks} has not")
+    grid = grid_names(model)
+    for name, wanted in model.variables.items():
+        found = own.variables[name]
+        sizes = [
+            {dim: size for dim, size in one.sizes.items() if dim != member_dim} for one in (found, wanted)
+        ]
+        if sizes[0] != sizes[1] or (member_dim in found.dims) != (member_dim in wanted.dims):
+            raise InputError(
+                f"{name!r} has sizes {dict(found.sizes)} in {label}, but {dict(wanted.sizes)} in {first_label}"
+            )
+        for key in ("units", "scale_factor", "add_offset"):
+            if str(found.attrs.get(key)) != str(wanted.attrs.get(key)):
+                raise InputError(
+                    f"{name!r} has {key} {found.attrs.get(key)!r} in {label}, "
+                    f"but {wanted.attrs.get(key)!r} in {first_label}"
+                )
+        shared = name in grid and wanted.ndim and member_dim not in wanted.dims
+        if shared and not wanted.equals(found.transpose(*wanted.dims)):
+            raise InputError(f"{label} has other values of coordinate {name!r} than {first_label}")
+
+
+def stack(parts: Sequence[Part], member_dim: str) -> xr.Dataset:
+    """All the parts' members as one ensemble, still unread."""
+    first = parts[0][1]
     if len(parts) == 1:
         return first
-    for path, part in zip(paths, parts, strict=True):
-        sizes = [
-            {dim: size for dim, size in found.sizes.items() if dim != member_dim} for found in (part, first)
-        ]
-        if sizes[0] != sizes[1] or part.variables.keys() != first.variables.keys():
-            raise InputError(
-                f"{path} has other variables or sizes than {paths[0]}: {sizes[0]} against {sizes[1]}"
-            )
-        for name, coordinate in first.coords.items():
-            if (
-                coordinate.ndim
-                and member_dim not in coordinate.dims
-                and not coordinate.variable.equals(part[name].variable)
-            ):
-                raise InputError(f"{path} has other values of coordinate {name!r} than {paths[0]}")
-    stacked = member_dim in first.dims
-    varying = [name for name, found in first.data_vars.items() if member_dim in found.dims or not stacked]
-    return xr.concat(
-        parts, member_dim, data_vars=varying, coords="minimal", compat="override", join="override"
-    )
-
-
-def write_ensemble(ensemble: xr.Dataset, observations: xr.Dataset, target: Target) -> None:
-    """The ensemble in the root, and the observations in a group of their own."""
-    ensemble = ensemble.copy()
-    for name, variable in ensemble.variables.items():
-        # A packed integer's range was chosen for the prior, and the analysis may leave it.
-        packed = variable.dtype.kind == "f" and variable.encoding.get("dtype", variable.dtype).kind != "f"
-        kept = {"units", "calendar", "coordinates", "bounds", "grid_mapping"} | (
-            set() if packed else {"_FillValue"}
-        )
-        variable.encoding = {key: value for key, value in variable.encoding.items() if key in kept}
-        if name in ensemble.data_vars and variable.ndim and variable.dtype.kind in "iuf":
-            variable.encoding |= {"compressors": [ZARR_COMPRESSOR]} if target.is_zarr else NETCDF_COMPRESSION
-    target.prepare()
-    try:
-        if target.is_zarr:
-            ensemble.to_zarr(target.working, zarr_format=2, consolidated=False)
-            observations.to_zarr(target.working, group="observations", mode="a", zarr_format=2)
+    for part in parts[1:]:
+        check_alike(part, parts[0], member_dim)
+    counts = [found.sizes.get(member_dim, 1) for _, found in parts]
+    grid, variables = grid_names(first), {}
+    for name, variable in first.variables.items():
+        pieces = [found.variables[name] for _, found in parts]
+        if member_dim in first.dims:
+            varies = member_dim in variable.dims
+        elif variable.ndim == 0 and (name in grid or variable.dtype.kind != "f"):
+            varies = name == member_dim or not all(variable.equals(piece) for piece in pieces[1:])
         else:
-            ensemble.to_netcdf(target.working, engine="netcdf4")
-            observations.to_netcdf(target.working, group="observations", mode="a", engine="netcdf4")
-    except BaseException:
-        remove(target.working)
-        raise
-    target.finish()
+            varies = name not in grid
+        if not varies:
+            variables[name] = variable
+            continue
+        if name == "time" != member_dim and member_dim not in first.dims:
+            warn(f"the members are of different times: {', '.join(str(one.values) for one in pieces[:3])}")
+        joined = _Stacked(pieces, counts, member_dim)
+        variables[name] = xr.Variable(
+            (member_dim, *joined.dims), indexing.LazilyIndexedArray(joined), variable.attrs, variable.encoding
+        )
+    coords = {name: variables.pop(name) for name in first.coords}
+    return xr.Dataset(variables, coords, first.attrs)
+
+
+@contextmanager
+def open_ensemble(paths: Sequence[Path], member_dim: str) -> Iterator[xr.Dataset]:
+    """One file that holds all the members, or several that hold one or more each."""
+    resolved = [path.resolve() for path in paths]
+    if len(set(resolved)) < len(paths):
+        raise InputError(f"{max(paths, key=lambda path: resolved.count(path.resolve()))} is given twice")
+    with ExitStack() as files:
+        yield stack([(str(path), files.enter_context(open_dataset(path))) for path in paths], member_dim)

@@ -2,86 +2,148 @@
 
 import time
 from argparse import ArgumentParser, Namespace
-from collections import Counter
+from collections.abc import Iterator
+from contextlib import ExitStack
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from assim.cli.commands import add_backend_flags
-from assim.errors import InputError, warn
+from assim.errors import InputError, check_choice, warn
+from assim.parallel import collective, open_backend
 
-
-def _misfit_lines(observations: Any) -> list[str]:
-    used = observations.to_dataframe().query("status == 'used'")
-    return [
-        f"rms misfit to {name}: "
-        + ", ".join(
-            f"{role} {((rows['value'] - rows[role]) ** 2).mean() ** 0.5:.4g}"
-            for role in ("forecast", "analysis")
-        )
-        for name, rows in used.groupby("variable")
-    ]
+if TYPE_CHECKING:
+    from assim.api.analyse import Analysis
 
 
 def configure(command: ArgumentParser) -> None:
-    command.add_argument(
-        "prior", type=Path, nargs="+", metavar="PRIOR", help="NetCDF or Zarr: one in all, or one a member"
+    add = command.add_argument
+    add("prior", type=Path, nargs="+", metavar="PRIOR", help="NetCDF or Zarr: one in all, or one a member")
+    add("--observations", required=True, metavar="FILE", help="a file, or a quoted pattern")
+    add("--output", type=Path, metavar="PATH", help="a .zarr or .nc path for the whole ensemble")
+    add("--beside", metavar="ENDING", help="write each PRIOR again in its own layout, as NAME<ENDING>.nc")
+    add("--method", default="letkf", help="see `assim list` (default: letkf)")
+    add("--radius", metavar="R", help="where the taper reaches zero, such as 15 or '2000 km'")
+    add("--inflation", type=float, metavar="F", help="multiplies the analysis anomalies")
+    add(
+        "--set",
+        action="append",
+        default=[],
+        metavar="KEY=VALUE",
+        help="any key of an experiment's [method] or [observations], such as method.vertical_radius=100",
     )
-    command.add_argument("--observations", type=Path, required=True, metavar="FILE")
-    command.add_argument("--output", type=Path, required=True, metavar="PATH", help="a .zarr or .nc path")
-    command.add_argument("--method", default="letkf", help="see `assim list` (default: letkf)")
-    command.add_argument(
-        "--radius", metavar="R", help="where the taper reaches zero, such as 15 or '2000 km'"
+    add("--member-dim", default="member", metavar="NAME", help="the members' dimension (default: member)")
+    add(
+        "--variables", nargs="+", metavar="NAME", help="analyse only these (default: all floating-point ones)"
     )
-    command.add_argument("--inflation", type=float, metavar="F", help="multiplies the analysis anomalies")
-    command.add_argument(
-        "--member-dim", default="member", metavar="NAME", help="the members' dimension (default: member)"
-    )
-    command.add_argument("--seed", type=int, default=1)
-    command.add_argument("--overwrite", action="store_true", help="replace an existing output")
+    add("--coordinates", nargs="+", default=[], metavar="ROLE=NAME", help="such as longitude=glamt")
+    add("--seed", type=int, default=1)
+    add("--overwrite", action="store_true", help="replace an existing output")
     add_backend_flags(command)
 
 
 def execute(arguments: Namespace) -> None:
-    from assim.api.analyse import analyse
-    from assim.api.provenance import result_attrs
+    if arguments.output is None and arguments.beside is None:
+        raise InputError("give --output PATH, or --beside ENDING, or both (see assim analyse --help)")
+    _analyse(arguments, backend=arguments.backend or "local")
+
+
+def _method_and_table(arguments: Namespace) -> tuple[Any, Any]:
+    from assim.api.analyse import check_analysis
+    from assim.cli.experiment import _apply
+    from assim.cli.observations_table import ObservationsTable
     from assim.cli.registry import build, find_method
+
+    given = {key: value for key in ("radius", "inflation") if (value := getattr(arguments, key)) is not None}
+    content: dict[str, Any] = {
+        "method": {"name": arguments.method, **given},
+        "observations": {"path": arguments.observations},
+    }
+    for setting in arguments.set:
+        check_choice("table in --set", setting.partition("=")[0].partition(".")[0].strip(), content)
+        _apply(setting, content)
+    keys, reading = content.values()
+    if not isinstance(keys, dict) or not isinstance(reading, dict) or "sources" in reading:
+        raise InputError("--set takes single keys, such as method.vertical_radius=100")
+    method = build(find_method(keys.pop("name")), keys, "method", Path())
+    return check_analysis(method, arguments.seed), ObservationsTable(**reading).read(None, Path())
+
+
+def _roles(pairs: list[str]) -> dict[str, list[str]]:
+    roles: dict[str, list[str]] = {}
+    for pair in pairs:
+        role, _, name = pair.partition("=")
+        if not name:
+            raise InputError(f"--coordinates takes ROLE=NAME, such as longitude=glamt, not {pair!r}")
+        roles.setdefault(role, []).append(name)
+    return roles
+
+
+@collective
+def _analyse(arguments: Namespace, *, backend: Any) -> None:
+    from assim.api.analyse import analyse_on
+    from assim.api.provenance import result_attrs
     from assim.diagnostics.summary import describe_counts
-    from assim.observations.reading import read_observations
-    from assim.store.datasets import open_ensemble, write_ensemble
+    from assim.methods.recorder import observation_group
+    from assim.parallel.local import usable_cores
+    from assim.state.conventions import with_coordinates
+    from assim.store.datasets import matching, open_ensemble
+    from assim.store.posterior import paths_beside, write_beside, write_ensemble
+    from assim.store.run_files import locked
     from assim.store.target import Target
 
-    began = time.perf_counter()
-    given = {key: value for key in ("radius", "inflation") if (value := getattr(arguments, key)) is not None}
-    method = build(find_method(arguments.method), given, "method", Path())
-    if arguments.output.resolve() in [path.resolve() for path in arguments.prior]:
-        raise InputError(f"output {arguments.output} is also a prior; write the analysis to another path")
-    target = Target(arguments.output, arguments.overwrite, aside=True)
-    table = read_observations(arguments.observations)
-    with open_ensemble(arguments.prior, arguments.member_dim) as prior:
-        read = time.perf_counter()
-        posterior, observations = analyse(
-            prior,
-            table,
-            method,
-            member_dim=arguments.member_dim,
-            seed=arguments.seed,
-            backend=arguments.backend or "local",
-            workers=arguments.workers,
-            return_observations=True,
-        )
+    began, output, member_dim = time.perf_counter(), arguments.output, arguments.member_dim
+    paths = [path for pattern in arguments.prior for path in matching(pattern)]
+    copies = [] if arguments.beside is None else paths_beside(paths, arguments.beside, arguments.overwrite)
+    for path in (*paths, *copies) if output else ():
+        if output.resolve().is_relative_to(path.resolve()) or path.resolve().is_relative_to(output.resolve()):
+            raise InputError(f"output {output} would change {path}; write the analysis to another path")
+    method, table = _method_and_table(arguments)
+    with ExitStack() as stack:
+        if output:
+            stack.enter_context(locked(output))
+        target = output and Target(output, arguments.overwrite, aside=True)
+        prior = stack.enter_context(open_ensemble(paths, member_dim))
+        if arguments.coordinates:
+            prior = with_coordinates(prior, **_roles(arguments.coordinates))
+        folder = (target.path if target else copies[0]).absolute().parent
+        with open_backend(backend, arguments.workers) as pool:
+            done = analyse_on(
+                pool, prior, table, method, member_dim, arguments.variables, arguments.seed, folder
+            )
         analysed = time.perf_counter()
-        settings = {"prior": arguments.prior, "method": method, "observations": table}
-        observations.attrs = result_attrs(arguments.seed, settings)
-        write_ensemble(posterior, observations, target)
-    counts = Counter(observations["status"].values.tolist())
-    if not counts["used"]:
-        warn(f"no observation was used, so the output equals the prior: {describe_counts(counts)}")
+        if copies:
+            write_beside(done.posterior[done.names], paths, copies, member_dim)
+        if target:
+            observations = observation_group(done.columns)
+            settings = {"prior": paths, "method": method, "observations": table}
+            observations.attrs = result_attrs(arguments.seed, settings)
+            write_ensemble(done.posterior, observations, target, min(pool.workers, usable_cores()))
+    counts = describe_counts(done.counts())
+    if not done.counts()["used"]:
+        warn(f"no observation was used, so the output equals the prior: {counts}")
+    elif done.is_suspect and arguments.quiet:
+        warn(f"observations: {counts}")
     if not arguments.quiet:
-        spent = {
-            "reading": read - began,
-            "analysis": analysed - read,
-            "output": time.perf_counter() - analysed,
-        }
-        phases = ", ".join(f"{phase} {seconds:.2f} s" for phase, seconds in spent.items())
-        lines = [f"observations: {describe_counts(counts)}", f"time: {phases}", f"output: {arguments.output}"]
-        print(*_misfit_lines(observations), *lines, sep="\n")
+        print(*_score_lines(done), f"observations: {counts}", sep="\n")
+        print(
+            f"time: reading and analysis {analysed - began:.2f} s, output {time.perf_counter() - analysed:.2f} s"
+        )
+        for path in [output] * bool(output) + copies[:1]:
+            more = len(copies) - 1 if path is not output else 0
+            print(f"output: {path}" + f" and {more} more" * bool(more))
+
+
+def _score_lines(done: "Analysis") -> Iterator[str]:
+    import pandas as pd
+
+    table = pd.DataFrame(
+        {name: done.columns[name] for name in ("variable", "status", "value", "forecast", "analysis")}
+    )
+    for status, word in (("used", ""), ("passive", "passive ")):
+        for name, rows in table[table["status"] == status].groupby("variable"):
+            before, after = (
+                ((rows["value"] - rows[role]) ** 2).mean() ** 0.5 for role in ("forecast", "analysis")
+            )
+            yield f"rms misfit to {word}{name}: forecast {before:.4g}, analysis {after:.4g}"
+    for name, count in done.clipped.items():
+        yield f"values of {name} set to a bound: {count}"

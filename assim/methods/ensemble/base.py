@@ -13,10 +13,12 @@ from assim.methods.base import Method, Setup, Steps
 from assim.methods.bounds import Bounds, read_bounds
 from assim.methods.ensemble.analysis import Analyser
 from assim.methods.ensemble.innovations import Innovations
+from assim.methods.ensemble.offline import OfflineSteps
 from assim.methods.ensemble.static import Static
 from assim.methods.ensemble.steps import EnsembleSteps
 from assim.methods.ensemble.updates import Scheme
 from assim.methods.parameters import Prior, check_priors
+from assim.models.archive import Archive
 from assim.state.geometry import parse_length
 from assim.state.layout import Layout
 
@@ -63,6 +65,8 @@ class Localised(Method):
             raise InputError(f"correlation must be a function of a block's table, not {self.correlation!r}")
 
     def steps(self, setup: Setup) -> Steps:
+        if isinstance(setup.model, Archive):
+            return OfflineSteps(self, setup)
         if self.members is None and self.least_members > 1:
             raise InputError(f"{type(self).__name__} needs members, the ensemble size, to run a model")
         return EnsembleSteps(self, self.members or 1, setup)

@@ -1,0 +1,46 @@
+"""Stored output in the place of a model."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass
+from os import PathLike
+from typing import Any
+
+import xarray as xr
+
+from assim.errors import InputError, check_flag
+
+
+@dataclass(frozen=True, eq=False)
+class Archive:
+    """Priors read from stored output, for a reanalysis in which no model runs.
+
+    path: a NetCDF file, a Zarr store, a pattern such as "run/member*/day_*.nc", or a Dataset. The members at
+        a time are those of every file that holds that time.
+    static: make one prior for all times, in which every stored state is a member. If the method's `members`
+        is smaller, that many are drawn by the seed.
+    first, last: use only the stored times from and to these.
+    variables: those to analyse; by default the floating-point ones.
+    member_dim, time_dim: the names of the members' dimension and of the time coordinate.
+    coordinates: overrides what the coordinates measure, as `with_coordinates` does.
+    """
+
+    path: str | PathLike[str] | xr.Dataset
+    _: KW_ONLY
+    static: bool = False
+    first: Any = None
+    last: Any = None
+    variables: Sequence[str] | None = None
+    member_dim: str = "member"
+    time_dim: str = "time"
+    coordinates: Mapping[str, str | Sequence[str]] | None = None
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.path, str | PathLike | xr.Dataset):
+            raise InputError(
+                f"an Archive takes a path, a pattern or a Dataset, not {type(self.path).__name__}"
+            )
+        check_flag("static", self.static)
+        if self.member_dim == self.time_dim:
+            raise InputError(
+                f"member_dim and time_dim are both {self.time_dim!r}; static=True makes times members"
+            )

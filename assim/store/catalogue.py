@@ -1,0 +1,211 @@
+"""Which file of an archive holds which times. Values are read only when a prior is asked for."""
+
+import datetime
+from collections import defaultdict
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, nullcontext
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import cftime
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from assim.errors import InputError, suggest
+from assim.models.archive import Archive
+from assim.state.clock import as_times
+from assim.state.conventions import with_coordinates
+from assim.store.datasets import Part, grid_names, matching, open_dataset, stack
+
+
+class Entry(NamedTuple):
+    """One time of one file."""
+
+    source: int
+    position: int | None  # along its time dimension, if it has one
+    members: int
+
+
+def describe_time(time: Any) -> str:
+    return str(pd.Timestamp(time) if isinstance(time, np.datetime64) else time)
+
+
+def _kind(times: np.ndarray) -> str:
+    if times.dtype.kind == "O":
+        return f"dates of the {times[0].calendar} calendar"
+    return "dates" if times.dtype.kind == "M" else "numbers"
+
+
+def like(values: Any, times: np.ndarray, name: str) -> np.ndarray:
+    """`values` as times of the same kind and calendar as `times`."""
+    if times.dtype.kind != "O":
+        found = as_times(values, name)
+    else:
+        found = np.array(
+            [_in_calendar(one, times[0].calendar, name) for one in np.atleast_1d(values)], object
+        )
+    if len(found) and _kind(found) != _kind(times):
+        raise InputError(f"{name} has {_kind(found)}, but the archive's times are {_kind(times)}")
+    return found
+
+
+def _in_calendar(value: Any, calendar: str, name: str) -> Any:
+    if isinstance(value, cftime.datetime):
+        return value
+    text = value.isoformat() if isinstance(value, datetime.date) else str(value)
+    try:
+        return xr.date_range(text[:19], periods=1, calendar=calendar, use_cftime=True)[0]
+    except (ValueError, TypeError):
+        raise InputError(f"{name} has {text!r}, which is no date of the {calendar} calendar") from None
+
+
+class Catalogue:
+    def __init__(self, archive: Archive) -> None:
+        self.archive, given = archive, archive.path
+        self._sources: list[Any] = [given] if isinstance(given, xr.Dataset) else matching(Path(given))
+        by_time: dict[Any, list[Entry]] = defaultdict(list)
+        self._timeless: list[Entry] = []
+        sample = None
+        for source in range(len(self._sources)):
+            with self._open(source) as dataset:
+                members, times = dataset.sizes.get(archive.member_dim, 1), self._times_in(dataset, source)
+                scalar = times is None or dataset[archive.time_dim].ndim == 0
+            if times is None:
+                self._timeless.append(Entry(source, None, members))
+                continue
+            sample = times if sample is None or not len(sample) else sample
+            like(times, sample, self._label(source))
+            for position in self._wanted(times):
+                by_time[times[position]].append(Entry(source, None if scalar else position, members))
+        if not by_time and not self._timeless:
+            raise InputError(f"{self.name} has no time from first = {archive.first} to last = {archive.last}")
+        self.times = np.array(sorted(by_time))
+        self._entries = [by_time[time] for time in self.times]
+
+    @property
+    def name(self) -> str:
+        return "the archive" if isinstance(self.archive.path, xr.Dataset) else f"archive {self.archive.path}"
+
+    def _label(self, source: int) -> str:
+        return "the archive" if isinstance(self._sources[source], xr.Dataset) else str(self._sources[source])
+
+    def _open(self, source: int) -> Any:
+        found = self._sources[source]
+        return nullcontext(found) if isinstance(found, xr.Dataset) else open_dataset(found)
+
+    def _times_in(self, dataset: xr.Dataset, source: int) -> np.ndarray | None:
+        archive, label, name = self.archive, self._label(source), self.archive.time_dim
+        if name not in dataset.variables:
+            if name in dataset.dims:
+                raise InputError(f"{label} has a dimension {name!r}, but no times along it")
+            if archive.static and archive.first is None and archive.last is None:
+                return None
+            hint = suggest(name, dataset.coords)
+            raise InputError(f"{label} has no coordinate {name!r}; set time_dim ({hint}), or static")
+        if " since " in str(dataset[name].attrs.get("units")) and dataset[name].dtype.kind in "iuf":
+            raise InputError(
+                f"the times of {label} are not decoded as dates: {dataset[name].attrs['units']!r}"
+            )
+        if dataset[name].dims == (archive.member_dim,) and archive.static:
+            return None
+        times = as_times(dataset[name].values, f"{name!r} of {label}")
+        if pd.isna(times).any() or len(set(times)) < len(times):
+            raise InputError(f"{label} has a missing or repeated time in {name!r}")
+        return times
+
+    def _wanted(self, times: np.ndarray) -> list[int]:
+        wanted = np.ones(len(times), bool)
+        if self.archive.first is not None and len(times):
+            wanted &= times >= like(self.archive.first, times, "first")[0]
+        if self.archive.last is not None and len(times):
+            wanted &= times <= like(self.archive.last, times, "last")[0]
+        return wanted.nonzero()[0].tolist()
+
+    def position_of(self, time: Any) -> int:
+        """Numbers match up to the rounding of a sum of steps."""
+        wanted = like([time], self.times, "times")[0]
+        nearest = int(np.argmin(np.abs(self.times - wanted)))
+        if self.times.dtype.kind in "if":
+            gap = np.diff(self.times).min() if len(self.times) > 1 else 1.0
+            found = abs(self.times[nearest] - wanted) <= 1e-4 * gap
+        else:
+            found = self.times[nearest] == wanted
+        if not found:
+            raise InputError(
+                f"{self.name} has no time {describe_time(wanted)}; "
+                f"the nearest is {describe_time(self.times[nearest])}"
+            )
+        return nearest
+
+    def members_at(self, positions: list[int]) -> int:
+        """The ensemble size, which must be the same at these times."""
+        counts = {position: sum(entry.members for entry in self._entries[position]) for position in positions}
+        fewest, most = min(counts, key=counts.__getitem__), max(counts, key=counts.__getitem__)
+        if counts[fewest] != counts[most]:
+            few, many = ({entry.source for entry in self._entries[at]} for at in (fewest, most))
+            example = f", such as those of {self._label(min(many - few))}" if few < many else ""
+            raise InputError(
+                f"{self.name} has {counts[most]} members at {describe_time(self.times[most])}{example}, "
+                f"but {counts[fewest]} at {describe_time(self.times[fewest])}"
+            )
+        return counts[most]
+
+    def _all(self) -> list[Entry]:
+        entries = [*self._timeless, *(entry for own in self._entries for entry in own)]
+        return sorted(entries, key=lambda entry: (entry.source, entry.position or 0))
+
+    @property
+    def states(self) -> int:
+        return sum(entry.members for entry in self._all())
+
+    def prior_at(self, position: int) -> Any:
+        return self._stacked([(entry, None) for entry in self._entries[position]])
+
+    def sample(self, chosen: np.ndarray) -> Any:
+        """The ensemble of these of all the `states`, which must be in ascending order."""
+        entries = self._all()
+        edges = np.cumsum([0, *(entry.members for entry in entries)])
+        own = np.split(chosen, np.searchsorted(chosen, edges[1:-1]))
+        return self._stacked(
+            [(entry, at - first) for entry, at, first in zip(entries, own, edges, strict=False) if len(at)]
+        )
+
+    @contextmanager
+    def _stacked(self, choices: list[tuple[Entry, np.ndarray | None]]) -> Iterator[xr.Dataset]:
+        member_dim, parts = self.archive.member_dim, list[Part]()
+        with ExitStack() as files:
+            sources = dict.fromkeys(entry.source for entry, _ in choices)
+            opened = {source: self._states(files.enter_context(self._open(source))) for source in sources}
+            for entry, members in choices:
+                state, time_dim = opened[entry.source]
+                state = state if entry.position is None else state.isel({time_dim: entry.position})
+                if members is not None and len(members) < entry.members:
+                    state = state.isel({member_dim: members})
+                parts.append((self._label(entry.source), state))
+            yield stack(parts, member_dim)
+
+    def _states(self, dataset: xr.Dataset) -> tuple[xr.Dataset, Any]:
+        """Without what only labels a time or a member, and the dimension of its times."""
+        archive, time_dim = self.archive, None
+        if archive.time_dim in dataset.variables:
+            time = dataset[archive.time_dim]
+            time_dim = time.dims[0] if time.ndim else None
+            labels = [archive.time_dim, time.attrs.get("bounds", time.encoding.get("bounds"))]
+            dataset = dataset.drop_vars(labels, errors="ignore")
+        if archive.coordinates:
+            dataset = with_coordinates(dataset, **archive.coordinates)
+        grid = grid_names(dataset)
+        labels = [
+            name
+            for name, found in dataset.variables.items()
+            if found.dtype.kind in "MO"
+            or (name in grid and found.dims in ((time_dim,), (archive.member_dim,)))
+        ]
+        state = [name for name in dataset.data_vars if name not in grid and name not in labels]
+        fixed = [name for name in state if {time_dim, archive.member_dim}.isdisjoint(dataset[name].dims)]
+        if len(fixed) < len(state):  # such as a bathymetry, which is no part of the state
+            labels += [name for name in fixed if name not in (archive.variables or ())]
+        dataset = dataset.drop_vars(labels)
+        # In one order, which the last bits depend on: Zarr keeps none.
+        return dataset[sorted(dataset.variables, key=str)], time_dim

@@ -1,0 +1,67 @@
+"""An ensemble too large for memory, kept in temporary files that are mapped as arrays."""
+
+import math
+import mmap
+import os
+import tempfile
+import weakref
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from assim.state.layout import Fields, Layout
+
+
+class ScratchArray:
+    """The file goes when this object does. A pickled copy reads the same file, and does not own it."""
+
+    def __init__(self, shape: tuple[int, ...], dtype: np.dtype, folder: Path | None) -> None:
+        self.shape, self.dtype, self.ndim = shape, dtype, len(shape)
+        descriptor, self._path = tempfile.mkstemp(".scratch", "assim-", folder)
+        weakref.finalize(self, _remove, self._path, os.getpid())
+        size = math.prod(shape) * dtype.itemsize
+        try:
+            # Now, because a full disk under a mapped file kills the process without a word.
+            if hasattr(os, "posix_fallocate"):
+                os.posix_fallocate(descriptor, 0, size)
+            os.ftruncate(descriptor, size)
+        except OSError as error:
+            raise OSError(
+                f"cannot keep {size / 1e9:.3g} GB of the ensemble in {Path(self._path).parent}: {error.strerror}"
+            ) from None
+        finally:
+            os.close(descriptor)
+
+    def map(self) -> tuple[mmap.mmap, np.ndarray]:
+        with Path(self._path).open("r+b") as file:
+            pages = mmap.mmap(file.fileno(), 0)
+        return pages, np.frombuffer(pages, self.dtype).reshape(self.shape)
+
+    def __getitem__(self, key: Any) -> np.ndarray:
+        return np.array(self.map()[1][key])
+
+
+def _remove(path: str, owner: int) -> None:
+    if os.getpid() == owner:
+        Path(path).unlink(missing_ok=True)
+
+
+class Scratch:
+    """`fields` work like arrays in memory, and take up memory only from one `release` to the next."""
+
+    def __init__(self, layout: Layout, members: int, folder: Path | None) -> None:
+        if folder is not None:
+            folder.mkdir(parents=True, exist_ok=True)
+        self.arrays = {
+            name: ScratchArray((members, *found.shape), found.dtype, folder)
+            for name, found in layout.variables.items()
+        }
+        mapped = {name: array.map() for name, array in self.arrays.items()}
+        self._pages = [pages for pages, _ in mapped.values()]
+        self.fields: Fields = {name: values for name, (_, values) in mapped.items()}
+
+    def release(self) -> None:
+        """Hand the pages back to the system. Nothing is lost, so other threads may be at work on them."""
+        for pages in self._pages:
+            pages.madvise(mmap.MADV_DONTNEED)
