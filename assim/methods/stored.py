@@ -54,9 +54,7 @@ def layout_of(prior: xr.Dataset, member_dim: str, variables: Sequence[str] | Non
         return Layout(first, [name for name in names if name in variables])
     for name in varying:
         if first[name].dtype.kind in "iu" and first[name].size > 1 and not is_packed(first[name].variable):
-            warn(
-                f"variable {name!r} is {first[name].dtype} and is left alone; convert it to float to analyse it"
-            )
+            warn(f"variable {name!r} is {first[name].dtype} and is left alone; make it float to analyse it")
     return Layout(first, names)
 
 

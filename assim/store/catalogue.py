@@ -27,8 +27,10 @@ class Entry(NamedTuple):
     members: int
 
 
-def describe_time(time: Any) -> str:
-    return str(pd.Timestamp(time) if isinstance(time, np.datetime64) else time)
+def describe_time(time: object) -> str:
+    if isinstance(time, float):
+        return f"{time:.10g}"
+    return str(pd.Timestamp(time) if isinstance(time, np.datetime64) else time).removesuffix(" 00:00:00")
 
 
 def _kind(times: np.ndarray) -> str:

@@ -111,7 +111,8 @@ def check_alike(part: Part, first: Part, member_dim: str) -> None:
         ]
         if sizes[0] != sizes[1] or (member_dim in found.dims) != (member_dim in wanted.dims):
             raise InputError(
-                f"{name!r} has sizes {dict(found.sizes)} in {label}, but {dict(wanted.sizes)} in {first_label}"
+                f"{name!r} has sizes {dict(found.sizes)} in {label}, "
+                f"but {dict(wanted.sizes)} in {first_label}"
             )
         for key in ("units", "scale_factor", "add_offset"):
             if str(found.attrs.get(key)) != str(wanted.attrs.get(key)):

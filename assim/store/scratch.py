@@ -28,7 +28,7 @@ class ScratchArray:
             os.ftruncate(descriptor, size)
         except OSError as error:
             raise OSError(
-                f"cannot keep {size / 1e9:.3g} GB of the ensemble in {Path(self._path).parent}: {error.strerror}"
+                f"cannot keep {size / 1e9:.3g} GB of members in {Path(self._path).parent}: {error.strerror}"
             ) from None
         finally:
             os.close(descriptor)

@@ -9,11 +9,11 @@ import pytest
 import xarray as xr
 from hypothesis import given
 from hypothesis import strategies as st
-from stored_cases import ensemble, kalman_mean, table
 
 import assim
 from assim.methods import stored
 from assim.state import tiles
+from stored_cases import ensemble, kalman_mean, table
 
 LOCAL = assim.LETKF(radius=4)
 

@@ -3,10 +3,10 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from stored_cases import ensemble, table
 
 import assim
 from assim.methods import stored
+from stored_cases import ensemble, table
 
 OPTIONS = "--observations", "table.csv", "--radius", 4
 

@@ -118,16 +118,14 @@ def _analyse(arguments: Namespace, *, backend: Any) -> None:
             settings = {"prior": paths, "method": method, "observations": table}
             observations.attrs = result_attrs(arguments.seed, settings)
             write_ensemble(done.posterior, observations, target, min(pool.workers, usable_cores()))
-    counts = describe_counts(done.counts())
+    counts, writing = describe_counts(done.counts()), time.perf_counter() - analysed
     if not done.counts()["used"]:
         warn(f"no observation was used, so the output equals the prior: {counts}")
     elif done.is_suspect and arguments.quiet:
         warn(f"observations: {counts}")
     if not arguments.quiet:
         print(*_score_lines(done), f"observations: {counts}", sep="\n")
-        print(
-            f"time: reading and analysis {analysed - began:.2f} s, output {time.perf_counter() - analysed:.2f} s"
-        )
+        print(f"time: reading and analysis {analysed - began:.2f} s, output {writing:.2f} s")
         for path in [output] * bool(output) + copies[:1]:
             more = len(copies) - 1 if path is not output else 0
             print(f"output: {path}" + f" and {more} more" * bool(more))

@@ -157,7 +157,9 @@ class OfflineSteps(Steps):
             self._checksum = self._ensemble.checksum()
 
     def groups(self) -> dict[str, xr.Dataset]:
-        return self.recorder.groups()
+        groups = self.recorder.groups()
+        groups["observations"]["rank"].attrs["members"] = self.members  # the settings may not say
+        return groups
 
     def step(self, cycle: int, stopwatch: Stopwatch) -> tuple[int, Rows]:
         leg, ensemble, keep = self.observed.leg(cycle), self._ensemble, cycle in self._kept

@@ -2,12 +2,12 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from cluster_models import assert_same_bits
-from stored_cases import ensemble, kalman_mean, table
 
 import assim
 from assim.methods import stored
 from assim.models import Archive
+from cluster_models import assert_same_bits
+from stored_cases import ensemble, kalman_mean, table
 
 DATES = pd.date_range("2020-01-01", periods=4, freq="D")
 LOCAL = assim.LETKF(radius=4)
@@ -156,5 +156,5 @@ def test_a_member_that_stops_early_and_a_grid_that_changes_are_named(tmp_path):
         assim.run(Archive(tmp_path / "m*.nc"), None, LOCAL)
     for day in range(2):
         archive().isel(time=day).assign_coords(x=np.arange(9.0) + day).to_netcdf(tmp_path / f"day{day}.nc")
-    with pytest.raises(assim.InputError, match=r"at 2020-01-02.* has other values of coordinate 'x'"):
+    with pytest.raises(assim.InputError, match=r"at 2020-01-02 has other values of coordinate 'x'"):
         assim.run(Archive(tmp_path / "day*.nc"), None, LOCAL)

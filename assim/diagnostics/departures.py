@@ -1,0 +1,164 @@
+"""Scores at the observations, from one pass over them in bounded memory."""
+
+from collections import Counter
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from assim.diagnostics.results import Result, check_burn_in, group, observation_edges, opened, settings_of
+from assim.errors import InputError, check_choice, check_count
+
+SCORED = ("used", "passive")
+INNOVATION_EDGES = np.linspace(-6, 6, 49)
+_ROWS = 1 << 18
+_COLUMNS = ("value", "error_std", "forecast", "forecast_spread", "analysis", "crps", "rank")
+_ROOTED = (
+    "forecast_rmse",
+    "rmse",
+    "forecast_spread",
+    "error_std",
+    "innovation_ratio",
+    "desroziers_error_std",
+    "desroziers_spread",
+)
+
+
+def _terms(rows: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """What each score is the mean of, or the root mean of."""
+    before, after = rows["value"] - rows["forecast"], rows["value"] - rows["analysis"]
+    return {
+        "forecast_bias": -before,
+        "bias": -after,
+        "forecast_rmse": before**2,
+        "rmse": after**2,
+        "forecast_spread": rows["forecast_spread"] ** 2,
+        "error_std": rows["error_std"] ** 2,
+        "innovation_ratio": before**2 / (rows["forecast_spread"] ** 2 + rows["error_std"] ** 2),
+        "forecast_crps": rows["crps"],
+        "desroziers_error_std": after * before,
+        "desroziers_spread": (before - after) * before,
+    }
+
+
+_SCORES = tuple(_terms(dict.fromkeys(_COLUMNS, np.ones(1))))
+
+
+class Departures:
+    def __init__(self, result: xr.DataTree, burn_in: int = 0) -> None:
+        check_burn_in(result, burn_in)
+        observations, edges = group(result, "observations"), observation_edges(result)
+        self.times = result["time"].values[burn_in:]
+        self.statuses: Counter[tuple[str, str]] = Counter()  # by variable and status
+        self.innovations: dict[tuple[str, str], np.ndarray] = {}  # counts between INNOVATION_EDGES
+        self._ranks: dict[tuple[str, str], np.ndarray] = {}
+        self._sums: dict[tuple[str, str], np.ndarray] = {}  # (sum and count, scores and one more, cycles)
+        method = settings_of(result).get("method", {})
+        stated = observations["rank"].attrs.get("members") if "rank" in observations else None
+        self._members = int(stated or method.get("members") or method.get("particles") or 0)
+        for first in range(edges[burn_in], edges[-1], _ROWS):
+            cut = slice(first, min(first + _ROWS, edges[-1]))
+            cycles = np.searchsorted(edges, np.arange(cut.start, cut.stop), "right") - 1 - burn_in
+            self._add(observations.isel(observation=cut), cycles)
+
+    def _add(self, block: xr.Dataset, cycles: np.ndarray) -> None:
+        absent = np.full(len(cycles), np.nan)
+        columns = {name: block[name].values if name in block else absent for name in _COLUMNS}
+        labels = pd.DataFrame({name: block[name].values.astype(object) for name in ("variable", "status")})
+        for key, rows in labels.groupby(["variable", "status"]).indices.items():
+            self.statuses[key] += len(rows)
+            if key[1] in SCORED:
+                self._score(key, {name: values[rows] for name, values in columns.items()}, cycles[rows])
+
+    def _score(self, key: tuple[str, str], rows: dict[str, np.ndarray], cycles: np.ndarray) -> None:
+        if key not in self._sums:
+            self._sums[key] = np.zeros((2, len(_SCORES) + 1, len(self.times)))
+        terms, span, local = _terms(rows), slice(cycles[0], cycles[-1] + 1), cycles - cycles[0]
+        for k, term in enumerate([*terms.values(), np.zeros(len(cycles))]):
+            known = np.isfinite(term)
+            self._sums[key][0, k, span] += np.bincount(local, np.where(known, term, 0))
+            self._sums[key][1, k, span] += np.bincount(local, known)
+        scaled = -np.sign(terms["forecast_bias"]) * np.sqrt(terms["innovation_ratio"])
+        counts = np.histogram(scaled[np.isfinite(scaled)].clip(*INNOVATION_EDGES[[0, -1]]), INNOVATION_EDGES)[
+            0
+        ]
+        self.innovations[key] = self.innovations.get(key, 0) + counts
+        so_far = self._ranks.get(key, np.zeros(0, np.int64))
+        self._ranks[key] = np.bincount(rows["rank"][rows["rank"] >= 0].astype(int), minlength=len(so_far))
+        self._ranks[key][: len(so_far)] += so_far
+
+    def scores(self, by_time: bool = False) -> pd.DataFrame:
+        names, frames = ["variable", "status", "time"], {}
+        for key, sums in sorted(self._sums.items()):
+            totals, counts = sums if by_time else sums.sum(axis=2, keepdims=True)
+            with np.errstate(invalid="ignore"):
+                means = dict(zip(_SCORES, totals / counts, strict=False))
+                means |= {name: np.sqrt(means[name]) for name in _ROOTED}
+            if key[1] != "used":  # the estimates rest on the observation having drawn the analysis
+                means |= {"desroziers_error_std": np.nan, "desroziers_spread": np.nan}  # type: ignore[dict-item]
+            frames[key] = pd.DataFrame(
+                {"count": counts[-1].astype(int), **means}, self.times if by_time else None
+            )
+        if frames:
+            table = pd.concat(frames, names=names)
+        else:
+            table = pd.DataFrame(columns=[*names, "count", *_SCORES]).set_index(names)
+        return table if by_time else table.droplevel("time")
+
+    def ranks(self, variable: str | None = None, status: str = "used") -> np.ndarray:
+        """Empty if there are none."""
+        size = max([self._members + 1, *map(len, self._ranks.values())])
+        own = [
+            counts for key, counts in self._ranks.items() if variable in (None, key[0]) and key[1] == status
+        ]
+        total = sum((np.pad(counts, (0, size - len(counts))) for counts in own), np.zeros(size, np.int64))
+        return total if total.any() else total[:0]
+
+
+def observation_scores(result: Result, *, by_time: bool = False, burn_in: int = 0) -> pd.DataFrame:
+    """Scores by observed variable and status (used or passive), after the first `burn_in` cycles.
+
+    With d = value − forecast and a = value − analysis, and E the mean over the observations:
+
+        forecast_bias = −E d      forecast_rmse² = E d²     innovation_ratio² = E d² / (spread² + error_std²)
+        bias = −E a               rmse² = E a²
+        desroziers_error_std² = E a·d                       desroziers_spread² = E (d − a)·d
+
+    The last two estimate the true observation error and forecast error (Desroziers, Berre, Chapnik and Poli
+    2005), to set against `error_std` and `forecast_spread`. They are NaN where the mean is negative.
+    """
+    with opened(result) as tree:
+        return Departures(tree, burn_in).scores(by_time)
+
+
+def merge_ranks(counts: np.ndarray, bins: int) -> np.ndarray:
+    """Each rank is spread evenly over its share of the axis, so that a flat histogram stays flat."""
+    below = np.interp(
+        np.linspace(0, len(counts), bins + 1), np.arange(len(counts) + 1), np.r_[0, counts.cumsum()]
+    )
+    return np.diff(below)
+
+
+def rank_histogram(
+    result: Result,
+    variable: str | None = None,
+    *,
+    status: str = "used",
+    bins: int | None = None,
+    burn_in: int = 0,
+) -> np.ndarray:
+    """How often 0, 1, ..., all members, with observation noise added, forecast less than was observed.
+
+    It is flat if the spread is honest, U-shaped if that is too small, and sloped if there is a bias.
+    """
+    check_choice("status", status, SCORED)
+    with opened(result) as tree:
+        departures = Departures(tree, burn_in)
+    if variable is not None:
+        check_choice("observed variable", variable, {name for name, _ in departures.statuses})
+    if not len(counts := departures.ranks(variable, status)):
+        raise InputError(f"the result has no ranks of {status} observations; an ensemble's run records them")
+    if bins is None:
+        return counts
+    check_count("bins", bins)
+    return merge_ranks(counts, bins)
