@@ -110,7 +110,7 @@ class ProcessBackend(Backend):
         files = {
             name: (str(Path(module.__file__).absolute()), Path(module.__file__).read_bytes())
             for name, module in list(sys.modules.items())
-            if name.startswith("assim_user_") and module.__file__ and Path(module.__file__).is_file()
+            if name.startswith(wire.USER_MODULE) and module.__file__ and Path(module.__file__).is_file()
         }
         self._step(_load_code, [str(Path(entry).absolute()) for entry in sys.path], files)
 

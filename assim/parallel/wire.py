@@ -1,7 +1,11 @@
 """How objects cross between the processes of one run. Nothing here reads a file."""
 
+import io
 import pickle
+import sys
 import traceback
+from functools import cache
+from types import FunctionType
 from typing import Any
 
 import cloudpickle
@@ -11,7 +15,25 @@ from assim.errors import InputError
 
 Packet = list[np.ndarray]  # of bytes: a pickle, then the memory of its large arrays, not copied
 
+USER_MODULE = "assim_user_"  # begins the name of a module that an experiment file names
 _SMALL = 1 << 15  # bytes; copying less is cheaper than a message of its own
+
+
+@cache
+def _send_by_value_if_unfindable(name: str) -> None:
+    """Workers cannot import a module that was loaded from a path. An experiment's files are sent apart."""
+    module, package = sys.modules.get(name), name.partition(".")[0]
+    if not getattr(module, "__file__", None) or name == "__main__" or name.startswith(USER_MODULE):
+        return
+    if not any(finder.find_spec(package, None) for finder in sys.meta_path if hasattr(finder, "find_spec")):
+        cloudpickle.register_pickle_by_value(module)
+
+
+class _Pickler(cloudpickle.Pickler):
+    def reducer_override(self, value: Any) -> Any:
+        if isinstance(value, type | FunctionType) and isinstance(value.__module__, str):
+            _send_by_value_if_unfindable(value.__module__)
+        return super().reducer_override(value)
 
 
 def pack(value: Any) -> Packet:
@@ -24,13 +46,13 @@ def pack(value: Any) -> Packet:
         return False
 
     try:
-        head = cloudpickle.dumps(value, protocol=5, buffer_callback=is_small)
+        _Pickler(head := io.BytesIO(), protocol=5, buffer_callback=is_small).dump(value)
     except (TypeError, ValueError, pickle.PicklingError) as error:
         raise InputError(
             f"the model or method cannot be sent to other processes ({error}); "
             "open files, locks and library handles on first use, not in __init__"
         ) from None
-    return [np.frombuffer(head, np.uint8), *large]
+    return [np.frombuffer(head.getbuffer(), np.uint8), *large]
 
 
 def unpack(packet: Packet) -> Any:
