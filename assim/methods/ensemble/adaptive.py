@@ -8,8 +8,7 @@ applied after the analysis.
 
 import numpy as np
 
-_PRIOR_VARIANCE = 0.02
-_MEMORY = 0.998  # so that a factor that nothing supports any more fades
+_PRIOR_VARIANCE = 0.015  # smaller reacts too late to a lean filter's troubles, and larger is noisy
 _LONGEST_STEP = 0.1  # one wild observation must not blow the ensemble up
 _LARGEST = 2 * np.log(2.0)
 
@@ -24,4 +23,4 @@ def evidence(whitened: np.ndarray) -> np.ndarray:
 
 def learn(log_factors: np.ndarray, reached: np.ndarray, sums: np.ndarray) -> np.ndarray:
     step = np.clip(sums[0] / (1 / _PRIOR_VARIANCE + sums[1]), -_LONGEST_STEP, _LONGEST_STEP)
-    return np.where(reached, np.clip(_MEMORY * log_factors + step, 0.0, _LARGEST), log_factors)
+    return np.where(reached, np.clip(log_factors + step, 0.0, _LARGEST), log_factors)
