@@ -10,7 +10,7 @@ demo: .venv/installed
 test: .venv/installed-test
 	$(BIN)/python -m pytest -n auto -m "not slow"
 
-test-slow: .venv/installed-test
+test-slow: .venv/installed-models
 	$(BIN)/python -m pytest -n auto -m slow
 
 lint: .venv/installed-test
@@ -33,3 +33,7 @@ $(BIN)/uv:
 .venv/installed-test: pyproject.toml | $(BIN)/uv
 	$(INSTALL) --editable '.[test,lint]'
 	touch $@ .venv/installed
+
+.venv/installed-models: .venv/installed-test
+	$(INSTALL) --editable '.[test,lint,landlab,veros]'
+	touch $@

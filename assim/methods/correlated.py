@@ -49,7 +49,13 @@ def mix_blocks(
     if correlation is None:
         # C = (1 − r) I + r 11ᵀ has the eigenvalue 1 + (n − 1) r along the mean, and 1 − r across it.
         assert observations.error_correlation is not None
-        shared = np.nan_to_num(observations.error_correlation[rows[inside[first]]])
+        shared = observations.error_correlation[rows[inside[first]]]
+        if np.isnan(shared).any():
+            row = observations.labels["row"][rows[inside[first]][np.isnan(shared).argmax()]]
+            raise InputError(
+                f"observation {row} has an error_block but no error_correlation; add that column, "
+                "or give an ensemble Kalman filter the function correlation"
+            )
         along, across = 1 + (sizes - 1) * shared, 1 - shared
         means = np.zeros((len(sizes), values.shape[1]))
         np.add.at(means, block, values[inside])

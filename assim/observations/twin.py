@@ -3,7 +3,6 @@
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -11,8 +10,7 @@ import pandas as pd
 
 from assim.errors import InputError, check_choice, check_count, check_positive
 from assim.observations.located import Located, locate
-from assim.observations.table import standardise
-from assim.observations.text import read_delimited
+from assim.observations.reading import read_observations
 from assim.state.clock import Clock
 from assim.state.geometry import Geometry
 from assim.state.layout import Fields, Layout, Variable
@@ -77,12 +75,9 @@ def _grid_points(twin: Twin, variable: Variable, rng: np.random.Generator) -> pd
 
 
 def _network(twin: Twin, layout: Layout, seed: int, unobserved: Sequence[str]) -> pd.DataFrame:
-    place = None
     if twin.network is None and twin.error_std is None:
         raise InputError("a twin on a simulation needs error_std, the size of the noise that it adds")
-    if isinstance(twin.network, str | os.PathLike):
-        network, place = read_delimited(Path(twin.network))
-    elif twin.network is not None:
+    if twin.network is not None:
         network = twin.network
     else:
         everything = [name for name in layout.variables if name not in unobserved]
@@ -92,16 +87,15 @@ def _network(twin: Twin, layout: Layout, seed: int, unobserved: Sequence[str]) -
             check_choice("twin variable", name, layout.variables)
             parts.append(_grid_points(twin, layout.variables[name], rng))
         network = pd.concat(parts, ignore_index=True)
-    network = network.rename(columns=lambda name: str(name).strip()).assign(value=0.0)
-    if isinstance(twin.error_std, Mapping) and "variable" in network:
-        network["error_std"] = network["variable"].map(twin.error_std)
-    elif twin.error_std is not None:
-        network["error_std"] = twin.error_std
+    if isinstance(network, pd.DataFrame):
+        network = network.drop(columns="value", errors="ignore")
+    errors: dict[str, Any] = {} if twin.error_std is None else {"error_std": twin.error_std}
+    network = read_observations(network, constants={"value": 0.0}, **errors)
     if "time" in network:
         raise InputError(
             "a twin observes its network at every analysis time; remove the network's time column"
         )
-    return standardise(network, place)
+    return network
 
 
 class TwinWindows:

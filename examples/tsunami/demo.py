@@ -80,6 +80,7 @@ def main(folder, cells):
         print(f"{title}: final error {np.sqrt(((fields[title] - fields['Truth']) ** 2).mean()):.4f} m")
     draw(fields, last["eta_spread"], network, folder / "tsunami.png")
     print(f"picture: {folder / 'tsunami.png'}")
+    print(f"report: {assim.report(folder / 'run.zarr', folder / 'report.html')}")
 
 
 if __name__ == "__main__":

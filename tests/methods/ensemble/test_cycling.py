@@ -182,3 +182,18 @@ def test_a_twin_adds_noise_of_the_law_and_correlation_asked_for():
     )
     pairs = errors(assim.Twin(2.0, network=network)).reshape(-1, 2)
     assert_allclose(np.cov(pairs.T), [[1, 0.6], [0.6, 1]], atol=4 * np.sqrt(2 / 1000))
+
+
+def test_a_twin_observes_the_rows_of_a_network_file(tmp_path):
+    (tmp_path / "network.csv").write_text("Variable;x\na;2,5\nb;4\nb;40\n")
+    twin = assim.Twin({"a": 1e-6, "b": 2e-6}, network=tmp_path / "network.csv")
+    result = assim.run(Still(), twin, assim.ETKF(5), times=[1])
+    truth, found = result["truth"].isel(time=0), result["observations"]
+    assert_allclose(found["value"][:2], [truth["a"][2:4].mean(), truth["b"][4]], atol=1e-5)
+    assert found["status"].values.tolist() == ["used", "used", "outside_domain"]
+    assert found["error_std"].values.tolist() == [1e-6, 2e-6, 2e-6]
+
+
+def test_a_block_without_its_correlation_is_refused():
+    with pytest.raises(assim.InputError, match="has an error_block but no error_correlation"):
+        assim.run(Drift(), drift_observations(1).assign(error_block="one"), assim.ETKF(4))

@@ -1,0 +1,40 @@
+"""Every example runs, at its small size, and leaves something behind."""
+
+import re
+import runpy
+import sys
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import pytest
+
+EXAMPLES = Path(__file__).parents[1] / "examples"
+SCRIPTS = sorted(path for path in EXAMPLES.rglob("*.py") if "__main__" in path.read_text())
+
+pytestmark = pytest.mark.filterwarnings("default::assim.AssimWarning")
+
+
+@pytest.fixture
+def run_example(tmp_path, monkeypatch, capsys):
+    def run(script, *flags):
+        monkeypatch.setattr(sys, "argv", [str(script), str(tmp_path), *flags])
+        monkeypatch.syspath_prepend(script.parent)
+        runpy.run_path(str(script), run_name="__main__")
+        plt.close("all")
+        return capsys.readouterr().out
+
+    return run
+
+
+@pytest.mark.parametrize("script", SCRIPTS, ids=lambda path: path.stem)
+def test_it_runs(script, run_example, tmp_path):
+    assert run_example(script, "--small").strip()
+    assert any(tmp_path.iterdir())
+
+
+def test_the_demo_halves_the_error_of_the_run_without_data(run_example, tmp_path):
+    free, analysis = map(
+        float, re.findall(r"final error ([\d.]+) m", run_example(EXAMPLES / "tsunami" / "demo.py"))
+    )
+    assert analysis < free / 2
+    assert {"run.zarr", "tsunami.png", "report.html"} <= {path.name for path in tmp_path.iterdir()}
