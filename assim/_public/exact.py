@@ -1,9 +1,28 @@
 TOP: dict[str, list[str]] = {
+    "api.fit": ["fit"],
+    "api.posterior": ["particle_mh"],
+    "api.time_varying_ar": ["time_varying_ar"],
+    "api.time_varying_variance": ["time_varying_variance"],
+    "diagnostics.spectra": ["plot_spectrum"],
+    "methods.exact.gaussian_sum": ["GaussianSumFilter"],
     "methods.exact.grid": ["GridFilter"],
     "methods.exact.kalman": ["ExtendedKalmanFilter", "KalmanFilter"],
+    "methods.exact.kalman_bucy": ["KalmanBucyFilter"],
+    "methods.learning.particle_learning": ["ParticleLearning"],
+    "methods.learning.quasi_likelihood": ["fit_ornstein_uhlenbeck"],
+    "methods.learning.rao_blackwell": ["RaoBlackwellisedFilter"],
     "models.additive": ["AdditiveModel"],
+    "models.conditional": ["ConditionallyLinearModel"],
+    "models.perturbation": ["solve_perturbation"],
+    "models.priors": ["InverseGamma", "LogNormal", "LogUniform", "Uniform"],
 }
 MODELS: dict[str, list[str]] = {
+    "models.business_cycle": ["RealBusinessCycle"],
     "models.components": ["Autoregressive", "Seasonal", "Sum", "Trend"],
+    "models.conditional": ["TrendVolatility"],
+    "models.counts": ["SeasonalCounts"],
     "models.linear": ["LinearModel", "LocalLevel"],
+    "models.ornstein_uhlenbeck": ["HiddenOrnsteinUhlenbeck"],
+    "models.self_organising": ["SelfOrganising", "SelfOrganisingGrowth", "SelfOrganisingVolatility"],
+    "models.time_varying": ["TimeVaryingAutoregressive"],
 }

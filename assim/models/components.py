@@ -12,12 +12,7 @@ from scipy import linalg
 
 from assim.errors import InputError, check_count
 from assim.models.laws import Law, as_laws
-from assim.models.linear import Linear, Matrices, as_array
-
-
-def _check_law(name: str, law: object) -> None:
-    if not isinstance(law, Law):
-        raise InputError(f"{name} must be a noise law such as assim.Normal(0, 1), not {law!r}")
+from assim.models.linear import Linear, Matrices, as_array, check_law
 
 
 def difference_coefficients(order: int) -> np.ndarray:
@@ -37,7 +32,7 @@ class _Adding(Linear):
             if isinstance(term, Law):
                 noises.append(term)
                 continue
-            parts += [replace(own, observation=None) for own in getattr(term, "components", [term])]  # type: ignore[type-var]
+            parts += [replace(own, observation=None) for own in getattr(term, "components", [term])]
             noises += [] if term.observation is None else [term.observation]  # type: ignore[list-item]
         if len(noises) > 1:
             raise InputError("a sum has one observation noise, but more than one of its terms gives one")
@@ -61,9 +56,9 @@ class Component(_Adding):
     def recursion(self) -> np.ndarray: ...
 
     def __post_init__(self) -> None:
-        _check_law("system", self.system)
+        check_law("system", self.system)
         if self.observation is not None:
-            _check_law("observation", self.observation)
+            check_law("observation", self.observation)
         if not isinstance(self.variable, str) or not self.variable:
             raise InputError(f"variable must be a name, not {self.variable!r}")
         size, laws = len(self.recursion()), as_laws("prior", self.prior)
@@ -144,7 +139,7 @@ class Sum(_Adding):
         if any(part.observation is not None for part in parts):
             raise InputError("give the observation noise to the sum, not to its components")
         if self.observation is not None:
-            _check_law("observation", self.observation)
+            check_law("observation", self.observation)
         object.__setattr__(self, "components", parts)
         if len(set(self.variables)) < len(parts):
             raise InputError(f"two components share a name in {self.variables}; set `variable` on one")

@@ -29,6 +29,11 @@ def at_step(matrices: np.ndarray, t: int) -> np.ndarray:
     return matrices[0 if len(matrices) == 1 else t - 1]
 
 
+def check_law(name: str, law: object) -> None:
+    if not isinstance(law, Law):
+        raise InputError(f"{name} must be a noise law such as assim.Normal(0, 1), not {law!r}")
+
+
 class Linear(AdditiveModel):
     """x_t = F x_{t−1} + G v_t and y_t = H x_t + w_t."""
 
@@ -79,8 +84,7 @@ class LocalLevel(Linear):
 
     def __post_init__(self) -> None:
         for name in ("system", "observation", "prior"):
-            if not isinstance(law := getattr(self, name), Law):
-                raise InputError(f"{name} must be a noise law such as assim.Normal(0, 1), not {law!r}")
+            check_law(name, getattr(self, name))
 
     @cached_property
     def matrices(self) -> Matrices:

@@ -27,7 +27,7 @@ class System(NamedTuple):
 
 def as_system(*parts: np.ndarray) -> System:
     """With one type for every array, each kernel compiles once."""
-    return System(*(np.require(part, np.float64, "CW") for part in parts))
+    return System(*(np.require(part, np.float64, ["C", "W"]) for part in parts))
 
 
 class Gaussians(NamedTuple):
@@ -98,7 +98,7 @@ def forward(system: System, values: np.ndarray, state: Gaussians, record: bool =
     innovations, variances = np.empty((2, count, values.shape[1]))
     out = Pass(innovations, variances, Gaussians.empty(kept, size), Gaussians.empty(kept, size))
     work = np.empty((size + system.noise.shape[2], size))
-    values = np.require(values, np.float64, "CW")
+    values = np.require(values, np.float64, ["C", "W"])
     _forward(system, values, state, out, np.empty(size), work, np.empty((2, size)))
     return out
 
@@ -158,7 +158,7 @@ def backward(system: System, values: np.ndarray, filtered: Gaussians) -> Gaussia
     smoothed = Gaussians.empty(steps, size)
     work = np.empty((2 * size + system.noise.shape[2], 2 * size))
     joint = np.empty(2 * size), work, np.empty((2, 2 * size))
-    values = np.require(values, np.float64, "CW")
+    values = np.require(values, np.float64, ["C", "W"])
     _backward(
         system, values, filtered, smoothed, *joint, np.zeros(size), np.empty((2 * size, size)), np.eye(size)
     )

@@ -208,8 +208,7 @@ class _GridSteps(ExactSteps):
         signal = structure.evaluate(self.model, "signal", self.lattice.points.copy(), t, width)
         before, after = (mass.reshape(-1) / mass.sum() for mass in (predicted, filtered))
         mean = before @ signal
-        forecast = structure.expected_values(structure.laws_of(self.model, "observation"), mean)
-        return np.array([forecast, np.sqrt(before @ np.square(signal - mean)), after @ signal])
+        return np.array([mean, np.sqrt(before @ np.square(signal - mean)), after @ signal])
 
     def filter(self, first: int, stop: int) -> Rows:
         found = []
@@ -220,10 +219,7 @@ class _GridSteps(ExactSteps):
             marginals = map(self.lattice.marginals, (predicted, mass))
             found.append((*marginals, term, lost, self._signal_moments(t, predicted, mass)))
         before, after, terms, losses, moments = zip(*found, strict=True)
-        forecast, spread, analysis = np.array(moments).transpose(1, 0, 2)
-        rows = self.data_rows(
-            first, np.array(terms), forecast=forecast, forecast_spread=spread, analysis=analysis
-        )
+        rows = structure.signal_rows(self, first, terms, moments)
         rows["diagnostics", "mass_lost"] = np.array(losses)
         return rows | self._rows("forecast", before) | self._rows(ROOT, after)
 

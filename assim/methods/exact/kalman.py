@@ -4,13 +4,12 @@ from abc import abstractmethod
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import special
 
 from assim.errors import InputError
 from assim.kernels.exact.kalman import Gaussians, Pass, System, as_system, backward, forward
 from assim.methods.base import Setup
 from assim.methods.exact import structure
-from assim.methods.exact.steps import ExactMethod, ExactSteps, Summary
+from assim.methods.exact.steps import ExactMethod, ExactSteps, Summary, normal_summary
 from assim.models.additive import AdditiveModel
 from assim.models.linear import Linear
 from assim.store.schema import ROOT, Rows
@@ -44,7 +43,8 @@ def _has_jacobian(model: AdditiveModel, name: str) -> bool:
 
 
 class _GaussianSteps(ExactSteps):
-    state_names = history_names = Gaussians._fields
+    state_names = Gaussians._fields
+    history_names: tuple[str, ...] = Gaussians._fields
 
     @abstractmethod
     def advance(self, first: int, stop: int, record: bool) -> tuple[System, Pass]: ...
@@ -58,8 +58,7 @@ class _GaussianSteps(ExactSteps):
     def summary(self, gaussians: Gaussians, first: int) -> Summary:
         with np.errstate(over="ignore", invalid="ignore"):
             mean, spread = self.checked(first, gaussians.means), self.checked(first, gaussians.spreads)
-            scores = special.ndtri(self.quantiles)
-            return Summary(mean, spread, mean[..., None] + spread[..., None] * scores)
+        return normal_summary(mean, spread, self.quantiles)
 
     def terms(self) -> np.ndarray:
         return self.advance(0, len(self.values), False)[1].terms.sum(axis=1)

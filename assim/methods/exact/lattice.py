@@ -30,7 +30,7 @@ class Lattice:
     """Equal cells over a box. Arrays on it are (rows, columns), with one row in one dimension."""
 
     def __init__(self, lower: Sequence[float], upper: Sequence[float], cells: Sequence[int]) -> None:
-        self.edges = [np.linspace(*ends, count + 1) for *ends, count in zip(lower, upper, cells, strict=True)]
+        self.edges = [np.linspace(a, b, count + 1) for a, b, count in zip(lower, upper, cells, strict=True)]
         self.centres = [(edges[1:] + edges[:-1]) / 2 for edges in self.edges]
         self.cells = np.array(cells)
         self.widths = (np.array(upper) - lower) / self.cells

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
+from scipy import special
 
 from assim.errors import InputError, check_flag
 from assim.kernels.blas import single_threaded
@@ -21,6 +22,12 @@ class Summary(NamedTuple):
     mean: np.ndarray  # (steps, d)
     spread: np.ndarray  # (steps, d)
     quantiles: np.ndarray | None  # (steps, reported or more, levels)
+
+
+def normal_summary(mean: np.ndarray, spread: np.ndarray, levels: Sequence[float]) -> Summary:
+    with np.errstate(invalid="ignore"):  # the quantile 0 or 1 of a point
+        quantiles = mean[..., None] + spread[..., None] * special.ndtri(levels)
+    return Summary(mean, spread, np.where(np.isnan(quantiles), mean[..., None], quantiles))
 
 
 def stack_summaries(summaries: Sequence[Summary]) -> Summary:
@@ -72,8 +79,9 @@ class ExactSteps(SeriesSteps):
     @abstractmethod
     def filter(self, first: int, stop: int) -> Rows: ...
 
-    @abstractmethod
-    def smoother(self) -> Rows: ...
+    def smoother(self) -> Rows:
+        """The rows of "smoothed", for methods that take `smooth`."""
+        raise NotImplementedError
 
     def remember(self, **rows: np.ndarray) -> None:
         for name in rows if self.smooth else ():
@@ -106,7 +114,7 @@ class ExactSteps(SeriesSteps):
             if self.smooth and stop == len(self.values):
                 with stopwatch("smoother"):
                     rows |= self.smoother()
-        return stop - cycle, rows
+        return stop - cycle, self.scored(rows)
 
     def save(self, snapshot: Snapshot) -> None:
         for name in self.state_names:

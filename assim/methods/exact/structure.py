@@ -7,9 +7,11 @@ import numpy as np
 
 from assim.errors import InputError
 from assim.kernels.exact.kalman import Gaussians, System, as_system
+from assim.methods.series import SeriesSteps
 from assim.models.additive import AdditiveModel
 from assim.models.laws import Law, Normal, Poisson, as_laws
 from assim.models.linear import Linear, Matrices
+from assim.store.schema import Rows
 
 ROLES = ("prior", "system", "observation")
 
@@ -55,7 +57,7 @@ def check_steps(model: AdditiveModel, steps: int) -> None:
 def check_laws(model: AdditiveModel, method: str, kinds: tuple[type, ...], need: str, advice: str) -> None:
     for role in ROLES:
         for law in laws_of(model, role):
-            if not isinstance(law, kinds):
+            if type(law) not in kinds:  # a subclass may be any other law
                 raise InputError(
                     f"{method} needs {need}, but {type(model).__name__}'s {role} law is "
                     f"{type(law).__name__}; {advice}"
@@ -101,6 +103,14 @@ def expected_values(laws: Sequence[Law], signal: np.ndarray) -> np.ndarray:
     """The mean of the observations, given that of the signal (..., k)."""
     factors = [law.rate if isinstance(law, Poisson) else 1.0 for law in laws]
     return signal * factors + [0.0 if isinstance(law, Poisson) else centre_of(law) for law in laws]
+
+
+def signal_rows(steps: SeriesSteps, first: int, terms: Any, signals: Any) -> Rows:
+    """`data_rows`, from each step's predicted mean and spread and filtered mean of the signal, (3, k)."""
+    mean, spread, analysis = np.array(signals).transpose(1, 0, 2)
+    if not np.isnan(mean).all():
+        mean = expected_values(laws_of(steps.model, "observation"), mean)
+    return steps.data_rows(first, np.array(terms), forecast=mean, forecast_spread=spread, analysis=analysis)
 
 
 def centre_of(law: Law) -> float:

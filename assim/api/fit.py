@@ -1,0 +1,70 @@
+"""Maximum likelihood."""
+
+import tempfile
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from assim.kernels.blas import single_threaded
+from assim.methods.base import Method, Setup, check_method
+from assim.methods.exact.steps import ExactMethod
+from assim.methods.learning.likelihood import Likelihood
+from assim.methods.learning.search import Fit, Search, as_table, intervals_of, starting_values
+from assim.models.parameters import Family
+from assim.parallel import collective, open_backend
+from assim.streams import check_seed
+
+
+@collective
+def fit(
+    model: Any,
+    observations: Any,
+    method: Method,
+    parameters: Mapping[str, float] | Sequence[str],
+    *,
+    bounds: Mapping[str, Sequence[float | None]] | None = None,
+    start: Any = None,
+    times: Any = None,
+    seed: int = 1,
+    backend: Any = "local",
+    workers: int | None = 1,
+) -> Fit:
+    """Find the parameters that maximise the method's log-likelihood.
+
+    model: a model, whose parameters go by names such as "system.std"; or a function that takes the
+        parameters by name and returns a model.
+    parameters: {name: starting value}, or a list of names that start at the model's own values.
+    bounds: {name: (lower, upper)}, with None for an open side. A noise law's scale stays positive anyway.
+
+    An exact method is climbed by BFGS, and gives standard errors from the observed information. A Monte
+    Carlo method is searched by Nelder–Mead with the same seed at every trial (common random numbers); its
+    surface is too rough for standard errors.
+    """
+    check_method(method)
+    check_seed(seed)
+    first = starting_values(model, parameters)
+    family = Family(model, list(first))
+    with open_backend(backend, workers) as pool, tempfile.TemporaryDirectory() as folder, single_threaded():
+        setup = Setup(None, observations, start, times, seed, None, pool, Path(folder))
+        likelihood = Likelihood(family, method, setup).prepared(family(first.values()))
+        search = Search(likelihood, first, intervals_of(family, bounds))
+        if isinstance(method, ExactMethod):
+            search.climb()
+            covariance = search.covariance()
+        else:
+            search.climb_rough()
+            covariance = np.full((len(first),) * 2, np.nan)
+        search.warn_unless_converged()
+        values = search.values(search.z)
+        best = likelihood.with_warnings(family(values), seed)
+    estimates = dict(zip(first, values.tolist(), strict=True))
+    return Fit(
+        estimates,
+        as_table(covariance, family.names),
+        best,
+        family(values),
+        search.converged,
+        search.evaluations,
+    )
