@@ -52,8 +52,8 @@ class Discs:
     def counts(self, centres: dict[str, np.ndarray], radius: np.ndarray) -> np.ndarray:
         counts = np.zeros(len(radius), np.intp)
         points, reach = self._query(centres, radius)
-        for first in range(0, len(radius), 1024):
-            run = slice(first, first + 1024)
+        # A sample first, so that a radius in the wrong unit is refused at once.
+        for run in (slice(None, None, len(radius) // 100 + 1), slice(None)):
             counts[run] = self._tree.query_ball_point(points[run], reach[run], return_length=True)
             if counts[run].mean() * len(radius) > MOST_AVERAGED_POINTS:
                 raise InputError(

@@ -33,6 +33,7 @@ from assim.observations.table import (
 from assim.state.units import parse_length
 
 _DATE_PARTS = ("year", "month", "day", "hour", "minute", "second")
+_ZONE_NAMES = ("timezone", "time_zone", "tz", "tz_cd")
 _USUAL_FILLS = (-999, -999.9, -999.99, -9999, -9999.9, -99999, -888888, 1e20, 1e30, -1e30)
 
 
@@ -67,7 +68,7 @@ def _joined_time(table: pd.DataFrame, names: list[str]) -> pd.Series:
     return parts[0].str.cat(parts[1:]) if len(table) else parts[0]
 
 
-def _time_columns(table: pd.DataFrame) -> list[str]:
+def _time_columns(table: pd.DataFrame, zoned: bool) -> list[str]:
     """Those that hold the time, when `columns` does not say."""
     found = {key: name for key in (*TIME_NAMES, *_DATE_PARTS) if (name := find_column(table, key))}
     if "date" in found and "time" in found:
@@ -78,7 +79,8 @@ def _time_columns(table: pd.DataFrame) -> list[str]:
     if whole == "date" and "hour" in found:
         return [found[key] for key in ("date", "hour", "minute", "second") if key in found]
     if whole:
-        return [found[whole]]
+        zones = [name for key in _ZONE_NAMES if (name := find_column(table, key))] if zoned else []
+        return [found[whole], *zones[: table[found[whole]].dtype.kind == "O"]]
     parts = [found.get(key) for key in _DATE_PARTS] + [None]
     return [str(name) for name in parts[: parts.index(None)]] if parts.index(None) > 1 else []
 
@@ -98,7 +100,9 @@ def map_columns(frame: pd.DataFrame, settings: Settings) -> tuple[pd.DataFrame, 
             sources.setdefault(target, []).append(found)
     taken = {name for names in sources.values() for name in names}
     timed = "time" in sources or "time" in settings.constants
-    if not timed and (names := [name for name in _time_columns(table) if name not in taken]):
+    if not timed and (
+        names := [name for name in _time_columns(table, settings.timezone is None) if name not in taken]
+    ):
         sources["time"] = names
     if all(names == [target] for target, names in sources.items()):
         return table, units
@@ -302,7 +306,7 @@ class Arranger:
             table, self._place = _lengthen(table, units, settings, self._place)
         require_column(table, "variable")
         require_column(table, "value")
-        if settings != Settings() or placeholders or units:
+        if not settings.empty or placeholders or units:
             table = self._select(table)
             for name, value in settings.constants.items():
                 if isinstance(value, Mapping):

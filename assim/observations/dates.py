@@ -191,6 +191,18 @@ def _by_format(texts: list[str], settings: Settings, fault: Fault) -> np.ndarray
     )
 
 
+def _iso(texts: Any, settings: Settings, fault: Fault) -> np.ndarray | None:
+    """None unless all are ISO 8601, and all or none of them have a zone."""
+    for zone in () if settings.calendar or settings.time_format else (None, "UTC"):
+        try:
+            pc.cast(texts[:10], pa.timestamp("us", zone))  # a failing cast is slow
+            dates = pc.cast(texts, pa.timestamp("us", zone)).to_numpy()
+        except pa.ArrowInvalid:
+            continue
+        return dates if zone else to_utc(dates, settings.timezone, fault)
+    return None
+
+
 def _from_text(texts: pa.Array, settings: Settings, fault: Fault) -> np.ndarray:
     texts = pc.utf8_trim_whitespace(texts)
     if settings.time_format is not None:
@@ -200,13 +212,8 @@ def _from_text(texts: pa.Array, settings: Settings, fault: Fault) -> np.ndarray:
         if not np.isfinite(numbers).all():
             raise fault(int(np.isfinite(numbers).argmin()), "is not a number, as the first time is")
         return numbers
-    for zone in (None, "UTC") if settings.calendar is None else ():
-        try:
-            pc.cast(texts[:10], pa.timestamp("us", zone))  # a failing cast is slow
-            dates = pc.cast(texts, pa.timestamp("us", zone)).to_numpy()
-        except pa.ArrowInvalid:
-            continue
-        return dates if zone else to_utc(dates, settings.timezone, fault)
+    if (dates := _iso(texts, settings, fault)) is not None:
+        return dates
     return _spelt(texts, settings, fault)
 
 
@@ -218,8 +225,11 @@ def read_times(
     def fault(row: int, reason: str) -> InputError:
         return InputError(f"{place(row)}: time {str(column.iloc[row])!r} {reason}")
 
-    if units and settings.timezone is None and zone_minutes(units) is not None:
-        settings = Settings.of(vars(settings) | {"timezone": units})
+    if units and settings.timezone is None and column.dtype.kind not in "iuf":
+        if zone_minutes(units) is not None or re.fullmatch(r"[A-Z][a-z]+(/[A-Z]\w+)+", units):
+            settings = Settings.of(vars(settings) | {"timezone": units})
+        elif re.fullmatch(r"[A-Z]{1,4}T|(?i:local.*)", units) and len(column):
+            raise fault(0, f"is in the zone {units!r}, which may be one of several; set timezone")
     if isinstance(column.dtype, pd.PeriodDtype):
         column = column.dt.to_timestamp()
     if len(column) == 0:
@@ -234,7 +244,10 @@ def read_times(
         raise fault(0, f"is {column.dtype}; give numbers or dates")
     elif column.dtype.kind in "iuf" and settings.time_format is None:
         times = column.to_numpy()
-    else:
+    elif (
+        not isinstance(column.dtype, pd.StringDtype)
+        or (times := _iso(pa.array(column), settings, fault)) is None
+    ):
         codes, distinct = pd.factorize(column)
         if isinstance(distinct[0], cftime.datetime):
             return as_times(np.asarray(distinct, object), "time", settings.calendar)[codes]

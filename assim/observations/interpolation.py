@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from assim.errors import InputError
+from assim.kernels import stencils
 from assim.state.coordinates import Coordinate
 
 WIDEST_SEAM = 1.5  # in spacings; a wider gap between the ends of a periodic axis is outside the domain
@@ -17,7 +18,7 @@ class Stencil(NamedTuple):
     inside: np.ndarray  # (observations,)
 
     def strided(self, stride: int) -> "Stencil":
-        return self._replace(points=self.points * stride)
+        return self if stride == 1 else self._replace(points=self.points * stride)
 
     def nearest(self) -> "Stencil":
         heaviest = self.weights.argmax(axis=1)[:, None]
@@ -25,12 +26,10 @@ class Stencil(NamedTuple):
 
     def times(self, other: "Stencil") -> "Stencil":
         """Along the dimensions of both."""
-        count = len(self.inside)
-        return Stencil(
-            (self.points[:, :, None] + other.points[:, None, :]).reshape(count, -1),
-            (self.weights[:, :, None] * other.weights[:, None, :]).reshape(count, -1),
-            self.inside & other.inside,
-        )
+        shape = len(self.inside), self.points.shape[1] * other.points.shape[1]
+        both = Stencil(np.empty(shape, np.intp), np.empty(shape), self.inside & other.inside)
+        stencils.outer(*map(np.ascontiguousarray, (*self[:2], *other[:2])), both.points, both.weights)
+        return both
 
 
 def single(points: np.ndarray, inside: np.ndarray) -> Stencil:
@@ -61,6 +60,23 @@ def _ascending_nodes(coordinate: Coordinate) -> tuple[np.ndarray, np.ndarray]:
     return nodes, index
 
 
+def between(
+    nodes: np.ndarray, index: np.ndarray, period: float | None, tolerance: float, positions: np.ndarray
+) -> Stencil:
+    """For ascending nodes, and the grid index of each."""
+    count = len(positions)
+    if len(nodes) == 1:
+        gaps = (
+            positions - nodes[0]
+            if period is None
+            else (positions - nodes[0] + period / 2) % period - period / 2
+        )
+        return single(np.full(count, index[0]), np.abs(gaps) <= tolerance)
+    found = Stencil(np.empty((count, 2), np.intp), np.empty((count, 2)), np.empty(count, bool))
+    stencils.bracket(nodes, index, period or 0.0, tolerance, np.ascontiguousarray(positions), *found)
+    return found
+
+
 class Axis:
     """Interpolates along a one-dimensional coordinate."""
 
@@ -73,16 +89,7 @@ class Axis:
         return self._period is not None and np.ptp(self.nodes) >= self._period - self._tolerance
 
     def __call__(self, positions: np.ndarray) -> Stencil:
-        nodes, index = self.nodes, self.index
-        lowest = nodes[0] - self._tolerance
-        if self._period is not None:
-            positions = positions - self._period * np.floor((positions - lowest) / self._period)
-        inside = (positions >= lowest) & (positions <= nodes[-1] + self._tolerance)
-        if len(nodes) == 1:
-            return single(np.full(len(positions), index[0]), inside)
-        cell = np.clip(np.searchsorted(nodes, positions, side="right") - 1, 0, len(nodes) - 2)
-        share = (np.clip(positions, nodes[0], nodes[-1]) - nodes[cell]) / (nodes[cell + 1] - nodes[cell])
-        return Stencil(np.stack([index[cell], index[cell + 1]], 1), np.stack([1 - share, share], 1), inside)
+        return between(self.nodes, self.index, self._period, self._tolerance, positions)
 
 
 def on_sphere(
@@ -121,13 +128,9 @@ def mean_over(stencil: Stencil, values: np.ndarray, period: float | None = None)
 def avoid_mask(stencil: Stencil, mask: np.ndarray, average: bool = False) -> tuple[Stencil, np.ndarray]:
     """Share the weight of masked corners among the others. Also says which positions are themselves
     masked: those nearer to a masked corner than to any other, or averages more than half masked."""
-    masked = mask.reshape(-1)[stencil.points]
-    rows = masked.any(axis=1).nonzero()[0]
-    on_mask = np.zeros(len(masked), bool)
-    if len(rows):
-        whole = stencil.weights[rows]
-        open_ = np.where(masked[rows], 0.0, whole)
-        total = open_.sum(axis=1)
-        on_mask[rows] = total < 0.5 - 1e-9 if average else open_.max(axis=1) < whole.max(axis=1)
-        stencil.weights[rows] = open_ / np.where(total > 0, total, 1.0)[:, None]
+    stencil = Stencil(
+        np.ascontiguousarray(stencil.points), np.ascontiguousarray(stencil.weights), stencil.inside
+    )
+    on_mask = np.empty(len(stencil.inside), bool)
+    stencils.unmask(stencil.points, stencil.weights, mask.reshape(-1), average, on_mask)
     return stencil, on_mask

@@ -8,8 +8,9 @@ import numpy as np
 import pandas as pd
 
 from assim.errors import InputError, suggest
+from assim.kernels import stencils
 from assim.observations.interpolation import Stencil, avoid_mask
-from assim.observations.operator import Derived, Operator, UserFunction, runs
+from assim.observations.operator import Derived, Operator, UserFunction
 from assim.observations.placing import Placed, Placer, vertical_of
 from assim.observations.positions import Positions
 from assim.observations.status import Status
@@ -28,9 +29,15 @@ class _Matrix:
         self._entries: list[tuple[np.ndarray, np.ndarray, np.ndarray]] = []
 
     def add(self, rows: np.ndarray, stencil: Stencil, placed: np.ndarray) -> None:
-        kept = (stencil.weights > 0) & placed[:, None]
-        self._lengths[rows] = kept.sum(axis=1)
-        self._entries.append((rows, stencil.points[kept], stencil.weights[kept]))
+        """Uses up the stencil."""
+        points, weights, lengths = (
+            stencil.points.reshape(-1),
+            stencil.weights.reshape(-1),
+            np.empty_like(rows),
+        )
+        count = stencils.squeeze(points, weights, placed, lengths)
+        self._lengths[rows] = lengths
+        self._entries.append((rows, points[:count].copy(), weights[:count].copy()))
 
     def operator(
         self, names: tuple[str, ...], codes: np.ndarray, derived: Iterable[Derived] = ()
@@ -38,9 +45,7 @@ class _Matrix:
         starts = np.r_[0, np.cumsum(self._lengths)]
         points, weights = np.empty(starts[-1], np.intp), np.empty(starts[-1])
         while self._entries:
-            rows, own_points, own_weights = self._entries.pop()
-            places = runs(starts[rows], self._lengths[rows])
-            points[places], weights[places] = own_points, own_weights
+            stencils.scatter(*self._entries.pop(), starts, points, weights)
         return Operator(names, codes, starts, points, weights, tuple(derived))
 
 
@@ -137,16 +142,17 @@ class Matcher:
             # An observation of a surface field may still say how high it is.
             level = next(filter(None, map(vertical_of, self._layout.variables.values())))
             values.update([geometry.measure(level, self.positions.given(level, self._order[rows]))])
-        points, known = geometry.points(values, len(rows)), self.points[:, rows]
-        self.points[:, rows] = np.where(np.isnan(known), points, known)
+        for known, new in zip(self.points, geometry.points(values, len(rows)), strict=True):
+            # Of a function's arguments, the last that lies along an axis places the observation on it.
+            known[rows] = np.where(np.isnan(new), known[rows], new) if np.isnan(new).any() else new
 
     def _observe(self, variable: Variable, rows: np.ndarray, matrix: _Matrix) -> None:
         self._convert(variable, rows)
         for placed in self._place(variable, rows):
             own, inside = rows[placed.rows], placed.stencil.inside
             self._placement[own] = np.where(inside, placed.on_mask * Status.MASKED, Status.OUTSIDE_DOMAIN)
-            matrix.add(own, placed.stencil, inside & ~placed.on_mask)
             self._note(variable, own, placed)
+            matrix.add(own, placed.stencil, inside & ~placed.on_mask)
 
     def _input(self, variable: Variable, rows: np.ndarray) -> tuple[Operator, int, np.ndarray]:
         """An argument of a user's function: its operator, its levels if it is a profile, and placements."""
@@ -157,6 +163,7 @@ class Matcher:
         matrix, placement = _Matrix(len(rows) * max(levels, 1)), np.full(len(rows), Status.OUTSIDE_DOMAIN)
         for placed in self._place(variable, rows, bool(levels)):
             stencil, on_mask = placed.stencil, placed.on_mask
+            self._note(variable, rows[placed.rows], placed, bool(levels))
             if levels:
                 on_mask = np.ones(len(on_mask), bool)
                 for k in range(levels):
@@ -167,7 +174,6 @@ class Matcher:
             else:
                 matrix.add(placed.rows, stencil, stencil.inside & ~on_mask)
             placement[placed.rows] = np.where(stencil.inside, on_mask * Status.MASKED, Status.OUTSIDE_DOMAIN)
-            self._note(variable, rows[placed.rows], placed, bool(levels))
         return (
             matrix.operator((variable.name,), np.zeros(len(rows) * max(levels, 1), np.int8)),
             levels,

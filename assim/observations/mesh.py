@@ -5,62 +5,80 @@ from functools import cached_property
 import numpy as np
 from scipy.spatial import cKDTree
 
+from assim.errors import InputError
+from assim.kernels import stencils
 from assim.observations.cells import structured_cells, unstructured_cells
 from assim.observations.interpolation import Stencil, single
+from assim.observations.operator import runs
 from assim.state.coordinates import Coordinate
 from assim.state.geometry import unit_vectors
 
-_ROUNDING = 1e-9  # of a cell
 _CURVED = 1.25  # a cell's edges may bulge this far beyond its corners' distance from its centre
+_MOST_BUCKETS = 256  # that one cell is listed in; a larger cell is left to the trees
 
 
-def _cross(one: np.ndarray, other: np.ndarray) -> np.ndarray:
-    return one[0] * other[1] - one[1] * other[0]
+class _Buckets:
+    """A regular grid over the plane of the coordinates, which lists the cells that overlap each bucket."""
 
+    def __init__(self, values: np.ndarray, cells: np.ndarray, periods: tuple[float, float]) -> None:
+        members, boxes = np.arange(len(cells)), np.empty((len(cells), 4))
+        for axis, period in enumerate(periods):
+            corners = values[axis][cells.T]
+            if period:
+                corners -= period * np.rint((corners - corners[0] % period) / period)
+            boxes[:, 2 * axis], boxes[:, 2 * axis + 1] = corners.min(axis=0), corners.max(axis=0)
+        for axis, period in enumerate(periods):
+            # Positions lie in [0, period), so a cell across either end is listed at both.
+            turn = np.sign((boxes[:, 2 * axis] < 0) * 1.0 - (boxes[:, 2 * axis + 1] > period)) * period
+            again = turn.nonzero()[0]
+            members, boxes = np.r_[members, members[again]], np.vstack([boxes, boxes[again]])
+            boxes[len(turn) :, 2 * axis : 2 * axis + 2] += turn[again, None]
+        self._origin = boxes[:, ::2].min(axis=0)[:, None]
+        extent = np.maximum(boxes[:, 1::2].max(axis=0)[:, None] - self._origin, 1e-300)
+        counts = extent / np.maximum(
+            np.median(boxes[:, 1::2] - boxes[:, ::2], axis=0)[:, None], extent * 1e-6
+        )
+        self._counts = np.ceil(counts * min(1.0, np.sqrt(2 * len(cells) / counts.prod()))).astype(np.intp)
+        self._scale = self._counts / extent
+        lower, upper = self._along(boxes[:, ::2].T), self._along(boxes[:, 1::2].T)
+        spans = upper - lower + 1
+        lengths = np.where(spans.prod(axis=0) <= _MOST_BUCKETS, spans.prod(axis=0), 0)
+        owners = np.repeat(np.arange(len(boxes)), lengths)
+        across, up = np.divmod(runs(np.zeros_like(lengths), lengths), spans[1, owners])
+        buckets = (lower[0, owners] + across) * self._counts[1] + lower[1, owners] + up
+        owners = owners[np.argsort(buckets, kind="stable")]
+        starts = np.r_[0, np.cumsum(np.bincount(buckets, minlength=self._counts.prod()))]
+        self.lists = starts, members[owners], boxes[owners]
 
-def invert(corners: np.ndarray, triangle: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The weights (n, 4) that give the origin from corners (2, n, 4), and how far outside the cell it is.
+    def _along(self, positions: np.ndarray) -> np.ndarray:
+        return np.clip((positions - self._origin) * self._scale, 0, self._counts - 1).astype(np.intp)
 
-    A quadrilateral is a + e s + f t + g s t for s and t from 0 to 1; eliminating s leaves a quadratic in t.
-    A triangle is a + e s + f t with s + t at most 1.
-    """
-    a, b, c, d = np.moveaxis(corners, 2, 0)
-    e, f, g = b - a, d - a, np.where(triangle, 0.0, (a - b) + (c - d))
-    with np.errstate(invalid="ignore", divide="ignore", over="ignore"):
-        square, linear, constant = _cross(g, f), _cross(e, f) - _cross(a, g), -_cross(a, e)
-        root = -(linear + np.copysign(np.sqrt(linear**2 - 4 * square * constant), linear)) / 2
-        t = np.stack([constant / root, root / square])
-        side = e[:, None] + g[:, None] * t
-        s = -((a[:, None] + f[:, None] * t) * side).sum(axis=0) / (side * side).sum(axis=0)
-        excess = np.maximum(np.maximum(-s, -t), np.where(triangle, s + t, np.maximum(s, t)) - 1)
-    excess[np.isnan(excess)] = np.inf
-    second = excess[1] < excess[0]
-    s, t = (np.clip(np.nan_to_num(np.where(second, both[1], both[0])), 0.0, 1.0) for both in (s, t))
-    weights = np.where(
-        triangle,
-        [np.maximum(1 - s - t, 0.0), s, t, np.zeros_like(s)],
-        [(1 - s) * (1 - t), s * (1 - t), s * t, (1 - s) * t],
-    )
-    weights[weights < 1e-14] = 0.0
-    return (weights / weights.sum(axis=0)).T, excess.min(axis=0)
+    def of(self, positions: np.ndarray) -> np.ndarray:
+        across, up = self._along(positions)
+        return across * self._counts[1] + up
 
 
 class Mesh:
     """Its stencils are flat indices into the two coordinates' values."""
 
     def __init__(self, one: Coordinate, other: Coordinate) -> None:
-        self._spherical, self._periods = one.kind == "longitude", (one.period, other.period)
+        self._spherical, self._periods = one.kind == "longitude", (one.period or 0.0, other.period or 0.0)
         self._values = np.stack([one.values.reshape(-1), other.values.reshape(-1)])
         self._tolerance = max(one.tolerance, other.tolerance) * (np.pi / 180 if self._spherical else 1.0)
         self._nodes = self._embed(self._values)
         if one.values.ndim == 2:
             self._cells = structured_cells(self._nodes, one.values.shape)
         else:
+            places = (self._values[0] + 1j * self._values[1])[~np.isnan(self._values[0])]
+            if len(np.unique(places)) < 0.75 * len(places):
+                raise InputError(
+                    f"many points along {one.dims[0]!r} have the same {one.name} and {other.name}, so a "
+                    "position "
+                    "does not tell them apart; give levels a dimension of their own"
+                )
             self._cells = unstructured_cells(self._nodes, None if self._spherical else self._values.T)
-        self._centres = sum((self._nodes[corner] for corner in self._cells.T), np.zeros(1)) / 4
-        self._radii = np.max(
-            [np.linalg.norm(self._nodes[corner] - self._centres, axis=1) for corner in self._cells.T], axis=0
-        )
+        self._cells = np.ascontiguousarray(self._cells, np.intp)
+        self._plane = self._values, self._cells, self._periods, self._spherical
 
     def _embed(self, values: np.ndarray) -> np.ndarray:
         """Points in a space without seams, where short distances are true."""
@@ -68,7 +86,7 @@ class Mesh:
             return np.stack(unit_vectors(*values), axis=1)
         parts = []
         for along, period in zip(values, self._periods, strict=True):
-            if period is None:
+            if not period:
                 parts.append(along)
             else:
                 parts += [
@@ -82,8 +100,18 @@ class Mesh:
         return known, cKDTree(self._nodes[known], balanced_tree=False)
 
     @cached_property
-    def _cell_tree(self) -> cKDTree:
-        return cKDTree(self._centres, balanced_tree=False)
+    def _buckets(self) -> _Buckets:
+        return _Buckets(self._values, self._cells, self._periods)
+
+    @cached_property
+    def _centres(self) -> np.ndarray:
+        return sum((self._nodes[corner] for corner in self._cells.T), np.zeros(1)) / 4
+
+    @cached_property
+    def _radii(self) -> np.ndarray:
+        return np.max(
+            [np.linalg.norm(self._nodes[corner] - self._centres, axis=1) for corner in self._cells.T], axis=0
+        )
 
     @cached_property
     def _trees_by_size(self) -> list[tuple[np.ndarray, cKDTree, float]]:
@@ -102,17 +130,17 @@ class Mesh:
 
     def _in_coordinates(self, cells: np.ndarray, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """In the plane of the coordinates themselves, so that a field linear in them comes out exact."""
-        corners = self._values[:, self._cells[cells]]
-        offsets = corners - positions[:, :, None]
-        torn = np.zeros(len(cells), bool)
-        for along, period in zip(offsets, self._periods, strict=True):
-            if period is not None:
-                along -= period * np.rint(along / period)
-                torn |= np.ptp(along, axis=1) > 0.47 * period
-        if self._spherical:  # beside a pole, longitude is no straight line
-            torn |= (np.abs(corners[1]).min(axis=1) > 75) & (np.ptp(offsets[0], axis=1) > 30)
-        weights, excess = invert(offsets, self._cells[cells, 2] == self._cells[cells, 3])
-        return weights, np.where(torn, np.inf, excess)
+        weights, excess = np.zeros((len(cells), 4)), np.empty(len(cells))
+        stencils.in_cells(
+            self._values,
+            self._cells[cells],
+            self._periods,
+            self._spherical,
+            np.ascontiguousarray(positions),
+            weights,
+            excess,
+        )
+        return weights, excess
 
     def _in_tangent_plane(self, cells: np.ndarray, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """In the gnomonic projection about each position, where great circles are straight."""
@@ -123,13 +151,19 @@ class Mesh:
             np.einsum("nck,nk->nc", corners, way) for way in (east, np.cross(up, east), up)
         )
         projected = np.stack([across, along]) / np.where(height > 0, height, np.nan)
-        return invert(projected, self._cells[cells, 2] == self._cells[cells, 3])
+        own = np.arange(4 * len(cells)).reshape(-1, 4)
+        own[:, 3] -= self._cells[cells, 2] == self._cells[cells, 3]
+        weights, excess = np.zeros((len(cells), 4)), np.empty(len(cells))
+        stencils.in_cells(
+            projected.reshape(2, -1), own, (0.0, 0.0), False, np.zeros((2, len(cells))), weights, excess
+        )
+        return weights, excess
 
-    def _search(
-        self, positions: np.ndarray, points: np.ndarray, cell: np.ndarray, weights: np.ndarray
-    ) -> None:
-        """Try every cell within reach of the points that have none yet."""
-        best = np.where(cell < 0, np.inf, 0.0)  # 0 inside; otherwise, how far outside in tolerances
+    def _search(self, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Try every cell within reach: for positions at a pole, on the boundary, or outside."""
+        points = self._embed(positions)
+        cell, weights = np.full(len(points), -1), np.zeros((len(points), 4))
+        best = np.full(len(points), np.inf)  # 0 inside; otherwise, how far outside in tolerances
         for cells, tree, reach in self._trees_by_size:
             rows, tried = (best > 0).nonzero()[0], 0
             while len(rows):
@@ -142,45 +176,42 @@ class Mesh:
                         [self._in_coordinates, self._in_tangent_plane][: 1 + self._spherical]
                     ):
                         found, excess = way(candidates, positions[:, own])
-                        slack = _ROUNDING + self._tolerance / self._radii[candidates]
-                        score = np.where(excess <= _ROUNDING, rival * 1e-300, excess / slack)
+                        slack = stencils.ROUNDING + self._tolerance / self._radii[candidates]
+                        score = np.where(excess <= stencils.ROUNDING, rival * 1e-300, excess / slack)
                         better = (score <= 1) & (score < best[own])
                         won = own[better]
                         best[won], cell[won], weights[won] = score[better], candidates[better], found[better]
                 rows, tried = rows[(nearest[:, -1] < len(cells)) & (best[rows] > 0)], ranks[-1]
+        return cell, weights
 
     def __call__(self, one: np.ndarray, other: np.ndarray, nearest: bool = False) -> Stencil:
         known = ~(np.isnan(one) | np.isnan(other))
-        positions = np.stack([np.mod(one, 360.0) if self._spherical else one, other])[:, known]
-        points, count = self._embed(positions), known.sum()
-        cell, weights = np.full(count, -1), np.zeros((count, 4))
-        corners = np.zeros((count, 4), np.intp)
+        positions = np.where(known, np.stack([one, other]), 0.0)
+        for along, period in zip(positions, self._periods, strict=True):
+            if period:
+                along -= period * np.floor(along / period)
+        cell, weights = np.full(len(known), -1), np.zeros((len(known), 4))
+        corners = np.zeros((len(known), 4), np.intp)
         if len(self._cells):
-            for rank in (1, 2, 3):
-                rows = (cell < 0).nonzero()[0]
-                candidates = self._cell_tree.query(
-                    points[rows], [rank], distance_upper_bound=_CURVED * self._radii.max()
-                )[1][:, 0]
-                rows, candidates = (
-                    rows[candidates < len(self._cells)],
-                    candidates[candidates < len(self._cells)],
-                )
-                weights[rows], excess = self._in_coordinates(candidates, positions[:, rows])
-                cell[rows] = np.where(excess <= _ROUNDING, candidates, -1)
-            if (cell < 0).any():
-                self._search(positions, points, cell, weights)
-            corners = self._cells[cell]
-        inside = cell >= 0
-        if len(rows := np.arange(count) if nearest else (~inside).nonzero()[0]):
-            nodes, tree = self._node_tree
-            distance, node = tree.query(
-                points[rows], distance_upper_bound=np.inf if nearest else 2 * self._tolerance + 1e-300
+            own = self._buckets.of(positions)
+            stencils.find_cells(
+                *self._plane, self._buckets.lists, own, np.argsort(own), positions, cell, weights
             )
+            if len(rows := ((cell < 0) & known).nonzero()[0]):
+                cell[rows], weights[rows] = self._search(positions[:, rows])
+            corners = self._cells.take(cell, 0)
+        inside = cell >= 0
+        if len(rows := np.arange(len(known)) if nearest else (~inside).nonzero()[0]):
+            nodes, tree = self._node_tree
+            reach = np.inf if nearest else 2 * self._tolerance + 1e-300
+            distance, node = tree.query(self._embed(positions[:, rows]), distance_upper_bound=reach)
             corners[rows], weights[rows] = nodes[np.minimum(node, len(nodes) - 1), None], [1.0, 0.0, 0.0, 0.0]
             inside[rows] |= distance <= 2 * self._tolerance
-        stencil = Stencil(np.zeros((len(known), 4), np.intp), np.zeros((len(known), 4)), known.copy())
-        stencil.points[known], stencil.weights[known], stencil.inside[known] = corners, weights, inside
-        return single(stencil.points[:, 0], stencil.inside) if nearest else stencil
+        return (
+            single(corners[:, 0].copy(), inside & known)
+            if nearest
+            else Stencil(corners, weights, inside & known)
+        )
 
     def areas(self) -> np.ndarray:
         """Each point's share of the cells around it."""

@@ -67,6 +67,8 @@ def _stride(variable: Variable, dim: str) -> int:
 
 def _flat(variable: Variable, coordinate: Coordinate, index: np.ndarray) -> np.ndarray:
     """Flat indices into the coordinate's values, as flat indices into the variable."""
+    if variable.dims[-len(coordinate.dims) :] == coordinate.dims:
+        return index
     along = np.unravel_index(index, coordinate.values.shape)
     return reduce(
         np.add, (at * _stride(variable, dim) for dim, at in zip(coordinate.dims, along, strict=True))
@@ -213,7 +215,8 @@ class Placer:
                 upright = vertical.over_layer(found, levels, here, level.bottom[rows])
                 here = (here + level.bottom[rows]) / 2
             else:
-                upright = self._axis(found)(here) if found.period else vertical.at_level(found, levels, here)
+                axis = self._axis(found) if len(found.dims) == 1 else None  # refuses repeated levels
+                upright = axis(here) if axis and found.period else vertical.at_level(found, levels, here)
                 upright = upright.nearest() if request.nearest else upright
             stencil, at[found] = stencil.times(upright.strided(_stride(variable, found.along[0]))), here
         elif vertical_of(variable):
@@ -256,6 +259,8 @@ class Placer:
         With `profile`, stencils are those of the first level, and take no account of the mask.
         """
         positions = self._positions
+        if len(rows) == 0:
+            return
         ways, way = self._levels(variable, rows)
         if "flat_index" in positions.table:
             index = positions.numbers("flat_index")[rows]

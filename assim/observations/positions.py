@@ -1,5 +1,6 @@
 """Read a table's position columns, each under any name that its coordinate goes by, in the state's units."""
 
+import re
 from collections.abc import Iterator
 
 import numpy as np
@@ -13,6 +14,15 @@ from assim.state.units import conversion
 
 _UP = {"height": 1.0, "altitude": 1.0, "depth": -1.0}
 _SHORT = {"longitude": ["lon", "long", "lng"], "latitude": ["lat"]}
+
+
+def _degrees(units: str) -> tuple[float, float] | None:
+    """The conversion from degrees as a heading may write them, such as °E or deg W."""
+    found = re.fullmatch(
+        r"(?:(?:dec(?:imal)?\.? ?)?deg(?:ree)?s?\.?|°|dd)?[ _]?(e|n|w|s|east|north|west|south|)",
+        units.lower(),
+    )
+    return (-1.0 if found[1][:1] in ("w", "s") else 1.0, 0.0) if found else None
 
 
 class Positions:
@@ -74,7 +84,8 @@ class Positions:
             if units == "period" and (coordinate.period or np.nanmax(np.abs(coordinate.values)) <= 1):
                 values[own] *= coordinate.period or 1.0
             elif own.any() and (target or units == "period"):
-                if (change := conversion(str(units), str(target))) is None:
+                change = _degrees(units) if coordinate.kind in _SHORT else None
+                if (change := change or conversion(str(units), str(target))) is None:
                     has = "has no attribute `period`" if units == "period" else f"is in {target!r}"
                     raise InputError(
                         f"{self._place(rows[own.argmax()])}: {column} is in units of {units!r}, and the "

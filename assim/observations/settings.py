@@ -155,7 +155,7 @@ class Settings:
             "variables": _check_names,
             "fill_values": _check_scalars,
             "decimal": lambda name, value: check_choice(name, value, ".,"),
-            "header_line": check_count,
+            "header_line": lambda name, value: check_count(name, value, 0),
             "day_first": check_flag,
             "calendar": lambda name, value: check_calendar(value),
             "passive": check_flag if isinstance(self.passive, bool) else _check_names,
@@ -176,6 +176,12 @@ class Settings:
                     raise InputError(
                         f"unknown timezone {self.timezone!r}; write 'Asia/Tokyo' or '+09:00', for one"
                     ) from None
+
+    @property
+    def empty(self) -> bool:
+        return all(
+            value is None or (isinstance(value, Mapping) and not value) for value in vars(self).values()
+        )
 
     @property
     def mapped(self) -> list[str]:

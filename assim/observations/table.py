@@ -207,7 +207,7 @@ def read_time_column(
         and not empty.any()
         and isinstance(column.dtype, np.dtype)
         and units is None
-        and settings == Settings()
+        and settings.empty
     ):
         return as_times(column.to_numpy(), "time")
     from assim.observations.dates import read_times

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from assim.observations.interpolation import Stencil, mean_over
+from assim.observations.interpolation import Stencil, between, mean_over
 from assim.state.coordinates import Coordinate
 from assim.state.layout import Variable
 from assim.state.units import METRES
@@ -42,13 +42,11 @@ def _nodes(coordinate: Coordinate, levels: np.ndarray) -> tuple[np.ndarray, np.n
 
 def at_level(coordinate: Coordinate, levels: np.ndarray, positions: np.ndarray) -> Stencil:
     nodes, index = _nodes(coordinate, levels)
-    rows = np.arange(len(positions)) if len(nodes) > 1 else np.zeros(len(positions), np.intp)
-    last = np.maximum((~np.isnan(nodes)).sum(axis=1) - 1, 0)[rows]
-    passed = (
-        (nodes <= positions[:, None]).sum(axis=1)
-        if len(nodes) > 1
-        else nodes[0].searchsorted(positions, "right")
-    )
+    if len(coordinate.dims) == 1:
+        known = ~np.isnan(nodes)
+        return between(nodes[known], index[known], coordinate.period, coordinate.tolerance, positions)
+    rows, last = np.arange(len(positions)), np.maximum((~np.isnan(nodes)).sum(axis=1) - 1, 0)
+    passed = (nodes <= positions[:, None]).sum(axis=1)
     lower = np.clip(passed - 1, 0, np.maximum(last - 1, 0))
     upper = np.minimum(lower + 1, last)
     inside = (positions >= nodes[rows, 0] - coordinate.tolerance) & (

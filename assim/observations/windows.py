@@ -24,7 +24,8 @@ class TableWindows:
     def __init__(self, table: pd.DataFrame, layout: Layout, geometry: Geometry | None, clock: Clock) -> None:
         times = as_times(table["time"].to_numpy(), "time")
         cycles = clock.cycles_of(times)
-        order = np.argsort(cycles, kind="stable")
+        # A narrow type is sorted by radix, in linear time.
+        order = np.argsort(cycles.astype(np.min_scalar_type(-len(clock) - 1)), kind="stable")
         cycles = cycles[order]
         untimely = np.where(clock.has(times)[order], Status.USED, Status.NO_SUCH_DATE).astype(np.int8)
         untimely[(cycles < 0) | (cycles >= len(clock))] = Status.OUTSIDE_WINDOW

@@ -24,7 +24,11 @@ def _dates(array: np.ndarray, name: str) -> np.ndarray:
             raise InputError(
                 f"{name} must hold numbers or dates such as 2020-01-31T06:00 ({reason})"
             ) from None
-    if array.dtype != "M8[ns]" and ((array < _EARLIEST) | (array > _LATEST)).any():
+    if (
+        array.dtype != "M8[ns]"
+        and array.size
+        and (np.fmin.reduce(array) < _EARLIEST or np.fmax.reduce(array) > _LATEST)
+    ):
         if np.isnat(array).any():
             raise InputError(f"{name} holds a missing date")
         return calendars.in_calendar(array, "proleptic_gregorian", name)

@@ -34,6 +34,7 @@ _WORDS = _ROLES | {
     "plev": Meaning("vertical", "plev", "pressure"),
     **{word: Meaning("vertical", word) for word in ("lev", "layer", "sigma", "z")},
 }
+_NO_POSITIONS = {"thickness", "mask", "delta", "step", "spacing", "area", "bnds", "bounds", "error", "offset"}
 _STAGGER_LETTERS = "tuvwcfghqpr"  # xt, yu, depthw
 _ROTATED = {"grid_longitude": "x", "rlon": "x", "grid_latitude": "y", "rlat": "y"}
 _STANDARD_QUANTITIES = {
@@ -79,6 +80,8 @@ def overrides(state: xr.Dataset) -> dict[str, str]:
 
 def by_name(name: str) -> Meaning:
     words = re.split(r"[_\W]+", re.sub(r"(?<=[a-z])(?=[A-Z])", "_", name).lower())
+    if not _NO_POSITIONS.isdisjoint(words):
+        return Meaning("unknown", name)
     stems = [word[:-1] for word in words[:1] if word[-1:] in _STAGGER_LETTERS]
     return next((_WORDS[word] for word in words + stems if word in _WORDS), Meaning("unknown", name))
 

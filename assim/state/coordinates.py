@@ -38,14 +38,9 @@ def _listed(variable: xr.Variable) -> list[str]:
 
 
 def coordinate_variables(state: xr.Dataset) -> set[str]:
-    """Data variables that are coordinates: named as such, or two-dimensional longitudes and latitudes."""
+    """Data variables that the override, or another variable's attribute, names as coordinates."""
     named = {*overrides(state), *(name for found in state.variables.values() for name in _listed(found))}
-    return {
-        str(name)
-        for name, found in state.data_vars.items()
-        if name in named
-        or (sum(size > 1 for size in found.shape) >= 2 and _is_angle(str(name), found.variable))
-    }
+    return named.intersection(state.data_vars)
 
 
 def _is_angle(name: str, variable: xr.Variable) -> bool:
@@ -111,11 +106,23 @@ def _without_blanks(one: Coordinate, other: Coordinate) -> list[Coordinate]:
     return [replace(found, values=np.where(blank, np.nan, found.values)) for found in (one, other)]
 
 
+def _is_ordered(vertical: Coordinate) -> bool:
+    """As levels are, and the heights of a list of stations are not."""
+    steps = np.diff(vertical.values)
+    return vertical.values.ndim > 1 or not ((steps > 0).any() and (steps < 0).any())
+
+
 class _Finder:
     def __init__(self, state: xr.Dataset, names: list[str]) -> None:
         self._state, self._roles = state, overrides(state)
-        still = {str(name) for name, found in state.data_vars.items() if _is_angle(str(name), found.variable)}
-        usable = {*map(str, state.coords), *coordinate_variables(state), *(still - {*names})}
+        # A list of longitudes that is itself assimilated belongs to floats, not to a grid.
+        angles = {
+            str(name)
+            for name, found in state.data_vars.items()
+            if (name not in names or sum(size > 1 for size in found.shape) > 1)
+            and _is_angle(str(name), found.variable)
+        }
+        usable = {*map(str, state.coords), *coordinate_variables(state), *angles}
         self._meanings = {
             str(name): classify(str(name), found, self._roles.get(str(name)))
             for name, found in state.variables.items()
@@ -224,7 +231,9 @@ class _Finder:
             if len(along) > 1:
                 along = [dim for dim in along if self._axes[dim].kind == "vertical"]
             if len(along) == 1:  # and not, say, the depth of the sea floor
-                verticals.append(replace(self._get(candidate), along=(along[0],)))
+                found = replace(self._get(candidate), along=(along[0],))
+                if candidate in (*self._roles, *along) or _is_ordered(found):
+                    verticals.append(found)
         listed = _listed(variable)
         verticals.sort(
             key=lambda one: (

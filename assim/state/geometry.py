@@ -19,7 +19,7 @@ _SCALE_HEIGHTS = ("scale height", "scale heights")
 
 def unit_vectors(longitude: np.ndarray | float, latitude: np.ndarray | float) -> list[np.ndarray]:
     # Reduced first, so that −5° and 355° give the same bits.
-    east, north = np.radians(np.mod(longitude, 360.0)), np.radians(latitude)
+    east, north = np.radians(longitude - 360 * np.floor(longitude / 360)), np.radians(latitude)
     across = np.cos(north)
     return [across * np.cos(east), across * np.sin(east), np.sin(north)]
 

@@ -180,3 +180,9 @@ def test_an_analysis_on_the_nemo_grid_lowers_the_error_also_at_the_fold(nemo):
     for region, share in ((np.s_[:], 0.3), (np.s_[-3:, half], 0.3), (np.s_[-3:, ~half], 0.4)):
         assert np.nanmean(after[region] ** 2) < share**2 * np.nanmean(before[region] ** 2)
     np.testing.assert_array_equal(np.isnan(posterior.tos), np.isnan(prior.tos))
+
+
+def test_points_that_differ_only_in_level_are_refused():
+    state = curvilinear(np.tile([0.0, 1, 0], 2), np.tile([0.0, 0, 1], 2), np.arange(6.0))
+    with pytest.raises(assim.InputError, match="give levels a dimension of their own"):
+        observe(state, table(lon=0.2, lat=0.2))

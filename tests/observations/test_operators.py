@@ -144,7 +144,7 @@ def test_each_check_gives_its_status_and_passive_rows_are_only_scored():
         flag=[1, 2, 4, 1, 1, 1, 1],
     )
     checked = assim.read_observations(
-        rows, valid_range={"t": (0, 50)}, good_flags=[1, 2], background_check=4, passive="s"
+        rows, valid_range={"t": (0, 50)}, good_flags=np.array([1, 2]), background_check=4, passive="s"
     )
     posterior, report = assim.analyse(prior, checked, assim.LETKF(radius=4), return_observations=True)
     assert report["status"].values.tolist() == [
@@ -255,3 +255,9 @@ def test_error_blocks_reach_the_analysis():
 def test_bad_settings(columns, options, message):
     with pytest.raises(assim.InputError, match=message):
         place(plane(), table(x=1, y=1, **columns), **options)
+
+
+def test_averages_beyond_the_limit_are_refused_at_once():
+    state = on_grid(np.add, y=np.arange(300.0), x=np.arange(300.0))
+    with pytest.raises(assim.InputError, match="covers about 90000 grid points for each of 30000"):
+        place(state, table(x=np.ones(30_000), y=1), area_radius=1000)

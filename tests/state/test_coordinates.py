@@ -182,3 +182,20 @@ def test_tiles_cover_every_point_once_and_keep_groups_apart(vertical):
         for part in tile.parts:
             part.of(counts[part.name])[...] += 1
     assert all((count == 1).all() for count in counts.values())
+
+
+def test_positions_that_are_themselves_the_state_are_analysed():
+    floats = xr.Dataset(
+        {name: ("float", [1.0, 2], {"standard_name": name}) for name in ("longitude", "latitude")}
+    )
+    prior = ensemble_of(floats)
+    assert (assim.analyse(prior, table("longitude", 5.0, float=1), assim.ETKF()) != prior).to_array().all()
+
+
+def test_what_only_sounds_vertical_is_not_taken_for_it():
+    stations = on_grid(lambda site: site, site=[0.0, 1, 2]).assign_coords(height=("site", [50.0, 900, 20]))
+    layers = column([1.0, 2], "z").assign_coords(layer_thickness=(("z", "x"), [[1.0, 1], [2, 2]]))
+    found = [
+        [one.name for one in layout_of(state).variables["t"].coordinates] for state in (stations, layers)
+    ]
+    assert found == [["site"], ["z", "x"]]

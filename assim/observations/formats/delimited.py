@@ -43,6 +43,8 @@ class _Body:
     def records(self) -> Iterator[tuple[int, list[str]]]:
         """Each record's line and cells; none for a blank line."""
         delimiter, text = self._header.delimiter, self._content[self._start :].decode()
+        if self._keep_blank:
+            text = re.sub(r"(?m)^ +$" if delimiter == "\t" else r"(?m)^[ \t]+$", "", text)
         if delimiter == SPACES:
             text = re.sub(r"(?m)^ +| +$", "", text.replace("\t", " "))
         elif '" ' in text:

@@ -1,6 +1,7 @@
 """Find files, tell their format by their content, and hand each to its reader."""
 
 import glob
+import json
 import os
 import re
 import warnings
@@ -66,12 +67,26 @@ def _parquet(path: Path) -> pd.DataFrame:
     return dataset.to_table().to_pandas()
 
 
+def _refuse_pickles(path: Path) -> None:
+    """Reading an array with this codec would run whatever its writer put there."""
+    for pattern in ("*/.zarray", "*/zarr.json", "zarr.json"):
+        for metadata in path.glob(pattern):
+            if re.search(
+                r'"(id|name)": "(numcodecs\.)?pickle"', json.dumps(json.loads(metadata.read_bytes()))
+            ):
+                raise InputError(
+                    f"{metadata.parent} is stored with the pickle codec, which is not safe to read"
+                )
+
+
 def _arrays(path: Path, kind: str, settings: Settings) -> tuple[pd.DataFrame, Place | None]:
     import xarray as xr
 
     from assim.observations.formats import cf, ioda
 
-    if kind != "zarr":
+    if kind == "zarr":
+        _refuse_pickles(path)
+    else:
         import netCDF4
 
         with netCDF4.Dataset(path.absolute()) as file:

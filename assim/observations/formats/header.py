@@ -7,11 +7,12 @@ from collections import Counter
 from collections.abc import Collection
 from dataclasses import dataclass
 from pathlib import Path
+from typing import NamedTuple
 
 from assim.errors import InputError
 from assim.observations.limits import MOST_COLUMNS
-from assim.observations.settings import Settings
-from assim.observations.table import ABSENT, column_key
+from assim.observations.settings import Settings, listed
+from assim.observations.table import ABSENT, EXPECTED, column_key
 
 SPACES, ONE_COLUMN = " ", "\x1f"  # as delimiters: runs of blanks, and none at all
 _SAMPLE_LINES, _SAMPLE_BYTES = 1000, 1 << 22
@@ -47,12 +48,29 @@ def _cells(line: str, delimiter: str) -> list[str]:
     return cells
 
 
-def _is_data(cells: list[str]) -> bool:
-    return any(_DATUM.fullmatch(cell[:80]) for cell in cells) or all(cell.lower() in ABSENT for cell in cells)
+def _has_datum(cells: list[str]) -> bool:
+    return any(_DATUM.fullmatch(cell[:80]) for cell in cells)
 
 
 def _is_comment(line: str) -> bool:
-    return line.startswith("#") and not line.upper().startswith("#N/A")
+    return line.startswith("#") and not re.match(r"#(N/A|[A-Z/0]+!)", line)  # a spreadsheet's errors
+
+
+class _Row(NamedTuple):
+    line: int  # counted from 0
+    cells: list[str]
+    comment: bool
+    data: bool
+
+
+def _rows(lines: list[str], delimiter: str) -> list[_Row]:
+    rows = []
+    for k, line in enumerate(lines):
+        comment = _is_comment(line)
+        if cells := _cells(line.lstrip("# ") if comment else line, delimiter):
+            data = _has_datum(cells) or all(cell.lower() in ABSENT for cell in cells)
+            rows.append(_Row(k, cells, comment, data and not comment))
+    return rows
 
 
 def _known(cells: list[str], expected: Collection[str]) -> int:
@@ -60,69 +78,101 @@ def _known(cells: list[str], expected: Collection[str]) -> int:
 
 
 def split_units(name: str) -> tuple[str, str]:
-    """ "depth (m)" as "depth" and "m"."""
+    """A heading such as depth (m), as its name and its units."""
     parts = re.fullmatch(r"(.*?\S) ?[(\[]([^()\[\]]*)[)\]]", name) if len(name) < 200 else None
     return (parts[1], parts[2].strip()) if parts else (name, "")
+
+
+def _by_names(rows: list[_Row], width: int, expected: Collection[str]) -> int | None:
+    """The row with the most names that are expected, the first of equals."""
+    ranks = [
+        (_known(row.cells, expected), not row.comment, -n)
+        for n, row in enumerate(rows)
+        if len(row.cells) >= width - 1
+    ]
+    known, _, n = max(ranks, default=(0, False, 0))
+    # Not a line such as "date,2020-01-31" above the table.
+    return -n if known > 1 or (known and not (rows[-n].data and len(rows[-n].cells) < 3)) else None
+
+
+def _above_data(rows: list[_Row], width: int) -> int | None:
+    """The last row of text before the data, or the one before that if it is a row of units."""
+    at = next((n for n, row in enumerate(rows) if row.data and len(row.cells) >= width), len(rows)) - 1
+    while at >= 0 and rows[at].data:
+        at -= 1
+    if at > 0 and not rows[at - 1].data and len(rows[at - 1].cells) >= max(width, len(rows[at].cells)):
+        # Nor is a mistyped first value the header of a single column.
+        mistyped = (
+            width == 1
+            and rows[at].line == rows[at - 1].line + 1
+            and re.search(r"\d\.\d|^\w+ \d+$", rows[at].cells[0])
+        )
+        at -= bool(mistyped) or all(not cell or _UNIT.fullmatch(cell) for cell in rows[at].cells)
+    return None if at < 0 or (rows[at].comment and len(rows[at].cells) < width) else at
+
+
+def _is_units(row: _Row, names: list[str]) -> bool:
+    if row.comment or _has_datum(row.cells) or len(row.cells) > len(names) or row.cells == names:
+        return False
+    if len(names) > 1 and _known(names, EXPECTED) and all(not cell.strip("-") for cell in row.cells):
+        return True
+    return any(cell.lower() not in ABSENT and (len(names) > 2 or _UNIT.fullmatch(cell)) for cell in row.cells)
 
 
 def _try(
     lines: list[str], delimiter: str, expected: Collection[str], header_line: int | None
 ) -> tuple[tuple, Header] | None:
     """The header under this delimiter, with a rank for how well the file fits it."""
-    rows = [
-        (k, cells)
-        for k, line in enumerate(lines)
-        if (cells := _cells(line.lstrip("# ") if _is_comment(line) else line, delimiter))
-    ]
-    widths = [len(cells) for k, cells in rows if not _is_comment(lines[k]) and _is_data(cells)]
+    rows = _rows(lines, delimiter)
+    widths = [len(row.cells) for row in rows if row.data]
     width = Counter(widths[len(widths) // 2 :]).most_common(1)[0][0] if widths else 0
     if header_line is not None:
-        at = next((n for n, (k, _) in enumerate(rows) if k == header_line - 1), None)
-    else:
-        named = [
-            (_known(cells, expected) * (len(cells) >= width - 1), not _is_comment(lines[k]), -n)
-            for n, (k, cells) in enumerate(rows)
-        ]
-        at = -max(named)[2] if rows and max(named)[0] else None
-        if at is not None and max(named)[0] < 2 and _is_data(rows[at][1]):
-            at = None  # a line such as "date,2020-01-31" above the table
-    if at is None and header_line is None:
-        first = next(
-            (
-                n
-                for n, (k, cells) in enumerate(rows)
-                if len(cells) >= width and _is_data(cells) and not _is_comment(lines[k])
-            ),
-            len(rows),
-        )
-        while first and _is_data(rows[first - 1][1]) and not _is_comment(lines[rows[first - 1][0]]):
-            first -= 1
-        at = first - 1
-        if at > 0 and len(rows[at - 1][1]) >= max(width, len(rows[at][1])) and not _is_data(rows[at - 1][1]):
-            at -= all(not cell or _UNIT.fullmatch(cell) for cell in rows[at][1])
-        if at < 0 or (len(rows[at][1]) < width and _is_comment(lines[rows[at][0]])):
-            fits = (width > 1 and widths.count(width) > 0.9 * len(widths)) or delimiter == ONE_COLUMN
-            return ((0, False, width > 1), Header(delimiter, [], [], 0, width)) if fits and widths else None
+        at = next((n for n, row in enumerate(rows) if row.line == header_line - 1), None)
+    elif (at := _by_names(rows, width, expected)) is None:
+        at = _above_data(rows, width)
     if at is None:
+        fits = (width > 1 and widths.count(width) > 0.9 * len(widths)) or delimiter == ONE_COLUMN
+        headless = Header(delimiter, [], [], 0, width)
+        return ((0, False, width > 1), headless) if fits and widths and not header_line else None
+    line, names, units = rows[at].line, rows[at].cells, []
+    if at + 1 < len(rows) and _is_units(rows[at + 1], names):
+        line, units = rows[at + 1].line, [cell.strip("()[] ") for cell in rows[at + 1].cells]
+    known, count = (
+        _known(names, expected),
+        len(names) + (delimiter != SPACES and lines[line].endswith(delimiter)),
+    )
+    if delimiter == SPACES and any(len(row.cells) != count for row in rows if row.data and row.line > line):
         return None
-    (line, names), units = rows[at], []
-    if at + 1 < len(rows) and not any(_DATUM.fullmatch(cell[:80]) for cell in rows[at + 1][1]):
-        below = rows[at + 1][1]
-        plain = not _is_comment(lines[rows[at + 1][0]]) and len(below) <= len(names) and below != names
-        if plain and any(
-            cell.lower() not in ABSENT and (len(names) > 2 or _UNIT.fullmatch(cell)) for cell in below
+    if delimiter != ONE_COLUMN and (count < 2 or (count < width and not known)):
+        return None
+    return (known, True, count > 1), Header(delimiter, names, units, line + 1, len(names))
+
+
+def _check_clear(header: Header, lines: list[str], path: Path, settings: Settings) -> None:
+    if header.names:
+        if (
+            header.width == 1
+            and lines[header.lines : header.lines + 1] == ["-"]
+            and "-" not in listed(settings.fill_values)
         ):
-            line, units = rows[at + 1][0], [cell.strip("()[] ") for cell in below]
-    known = _known(names, expected)
-    if delimiter == SPACES and any(
-        len(cells) != len(names)
-        for k, cells in rows
-        if k > line and _is_data(cells) and not _is_comment(lines[k])
+            raise InputError(
+                f"{path}, line {header.lines + 1}: this dash may be a unit or a missing value; delete it, "
+                "or set "
+                "fill_values = '-'"
+            )
+        return
+    if settings.header_line is None and _cells(lines[0], header.delimiter) in (
+        [str(k) for k in range(header.width)],
+        ["", *(str(k) for k in range(header.width - 1))],
     ):
-        return None
-    if delimiter != ONE_COLUMN and (len(names) < 2 or (len(names) < width and not known)):
-        return None
-    return (known, True, len(names) > 1), Header(delimiter, names, units, line + 1, len(names))
+        raise InputError(
+            f"{path}: line 1 may be data, or columns numbered by pandas; set header_line = 0 or 1"
+        )
+    unsettled = header.delimiter == "," and not (settings.delimiter or settings.decimal)
+    if unsettled and all(re.fullmatch(r"\s*([-+]?\d+(,\d+)?)?\s*", line) for line in lines):
+        raise InputError(
+            f"{path} could be two columns, or one with decimal commas; set delimiter = ',' or decimal = ','"
+        )
 
 
 def find_header(content: bytes, path: Path, settings: Settings, expected: Collection[str]) -> Header:
@@ -160,11 +210,7 @@ def find_header(content: bytes, path: Path, settings: Settings, expected: Collec
     header = found[1]
     if not header.names and header.delimiter == settings.decimal != settings.delimiter:
         header = Header(ONE_COLUMN, [], [], 0, 1)
-    unsettled = not header.names and header.delimiter == "," and not (settings.delimiter or settings.decimal)
-    if unsettled and all(re.fullmatch(r"\s*([-+]?\d+(,\d+)?)?\s*", line) for line in lines):
-        raise InputError(
-            f"{path} could be two columns, or one with decimal commas; set delimiter = ',' or decimal = ','"
-        )
+    _check_clear(header, lines, path, settings)
     if not header.names and declared:
         return Header(header.delimiter, [], [], 1, header.width)
     return header

@@ -43,7 +43,8 @@ class _Column:
     """One that may hold numbers, though not all of them as a computer writes them."""
 
     def __init__(self, texts: Any) -> None:
-        texts = pc.utf8_normalize(texts, "NFKC")
+        encoded = texts.combine_chunks().dictionary_encode()
+        self._codes, texts = encoded.indices, pc.utf8_normalize(encoded.dictionary, "NFKC")
         for pattern, plain in (
             ("[−–]", "-"),
             ("’", "'"),
@@ -52,21 +53,22 @@ class _Column:
             (r"^([-\d.]+)[dD]([-+]?\d+)$", r"\1e\2"),
         ):
             texts = pc.replace_substring_regex(texts, pattern, plain)
-        self.texts = texts
-        self.fits = {mark: pc.match_substring_regex(texts, pattern) for mark, pattern in _STYLES.items()}
+        self._texts = texts
+        self._fits = {mark: pc.match_substring_regex(texts, pattern) for mark, pattern in _STYLES.items()}
         self.marks = {
-            mark for mark, other in (".,", ",.") if _any(pc.and_not(self.fits[mark], self.fits[other]))
+            mark for mark, other in (".,", ",.") if _any(pc.and_not(self._fits[mark], self._fits[other]))
         }
+        fitting = pc.or_(*self._fits.values())
+        self.some, self.whole = _any(fitting), not _any(pc.invert(fitting))
 
     def read(self, mark: str | None) -> Any:
         """Numbers, or else text in which the cells that are no numbers are the only ones to look so."""
-        if mark is None:
-            numbers = _cast(self.texts)
-            return self.texts if numbers is None else numbers
-        plain = pc.replace_substring_regex(self.texts, "[, ']" if mark == "." else "[. ']", "")
-        texts = pc.if_else(self.fits[mark], pc.replace_substring(plain, ",", "."), self.texts)
+        texts = self._texts
+        if mark is not None:
+            plain = pc.replace_substring_regex(texts, "[, ']" if mark == "." else "[. ']", "")
+            texts = pc.if_else(self._fits[mark], pc.replace_substring(plain, ",", "."), texts)
         numbers = _cast(texts)
-        return texts if numbers is None else numbers
+        return (texts if numbers is None else numbers).take(self._codes)
 
 
 def read_numerals(
@@ -81,18 +83,22 @@ def read_numerals(
     A column that does not show its own decimal mark, as 1,234 does not, has that of the others.
     """
     absent = {*ABSENT, *(fill.lower() for fill in fills)}
-    read, unusual, plain = {}, {}, {}
+    read, unusual, plain, marks = {}, {}, {}, set()
     for name, texts in columns.items():
         numbers = _cast(texts)
         if numbers is None:
             texts = pc.utf8_trim(texts, " \t\xa0\u3000\u200b")
             sample = pc.drop_null(_blanked(texts[:1000], absent))
-            if len(sample) and not _any(
-                pc.match_substring_regex(sample, r"^[^\pL:/]*\pN[^\pL:/]*([eEdD][-+]?\d+)?$")
-            ):
+            shown = _Column(sample) if _any(pc.match_substring_regex(sample, r"^\PL*\pN")) else None
+            if len(sample) and not (shown and shown.some):
                 read[name] = _blanked(texts, [""])
                 continue
             texts = _blanked(texts, absent)
+            if shown and shown.marks == {","} and decimal != "." and not _has_point(texts):
+                read[name] = _cast(pc.replace_substring(texts, ",", "."))
+                if read[name] is not None:
+                    marks.add(",")
+                    continue
             numbers = _cast(texts)
         if numbers is None:
             unusual[name] = _Column(texts)
@@ -100,11 +106,11 @@ def read_numerals(
             read[name] = numbers
             if numbers.type == pa.float64():
                 plain[name] = texts
-    if not unusual and delimiter != ";" and decimal != ",":
+    if not unusual and not marks and delimiter != ";" and decimal != ",":
         return read
     # In these, every number with a point could as well be a whole one with its thousands marked.
     grouped = [name for name, texts in plain.items() if _only_grouped(texts)]
-    marks = {mark for column in unusual.values() for mark in column.marks}
+    marks |= {mark for column in unusual.values() if column.whole for mark in column.marks}
     marks |= (
         {"."} if any(_has_point(texts) for name, texts in plain.items() if name not in grouped) else set()
     )
@@ -112,9 +118,9 @@ def read_numerals(
     if common is None and not marks and delimiter == ";" and not grouped:
         common = ","
     for name in grouped:
-        if common == ",":
+        if common == "," and (decimal or delimiter != ","):
             unusual[name] = _Column(plain[name])
-        elif common is None and (marks or delimiter == ";"):
+        elif common != "." and (marks or delimiter == ";"):
             row = pc.index(pc.match_substring(plain[name], "."), True).as_py()
             raise InputError(
                 f"{place(row)}: the point in {name} {plain[name][row]} may mark decimals or thousands; set "

@@ -1,3 +1,5 @@
+import json
+
 import cftime
 import netCDF4
 import numpy as np
@@ -228,3 +230,11 @@ def test_a_file_that_is_cut_short(tmp_path, kind):
     path.write_bytes(path.read_bytes()[:500])
     with pytest.raises(assim.InputError, match=f"cannot read .*cut.{kind} as"):
         assim.read_observations(path)
+
+
+def test_a_pickled_array_is_never_loaded(tmp_path):
+    on_grid(lambda x: x, x=[0.0, 1]).to_zarr(tmp_path / "a.zarr", zarr_format=2)
+    metadata = tmp_path / "a.zarr" / "t" / ".zarray"
+    metadata.write_text(json.dumps(json.loads(metadata.read_text()) | {"filters": [{"id": "pickle"}]}))
+    with pytest.raises(assim.InputError, match="pickle codec"):
+        assim.read_observations(tmp_path / "a.zarr", error_std=1)

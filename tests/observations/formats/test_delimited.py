@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 import assim
 from assim.observations import text
 from assim.observations.text import read_text
+from observation_cases import observe, on_grid
 
 CLEAN = """time,variable,value,error_std,lat,lon,station
 2020-01-13T06:00:00,sst,1234.5,0.25,-10.125,5,Cote
@@ -69,6 +70,10 @@ SAVED = {
     "comments": lines("# made by, a script", "# " + HEADER, ROWS[0], "# a note", *ROWS[1:]),
     "units row": lines(HEADER, "UTC,,,,degrees_north,degrees_east,", *ROWS),
     "blank rows": lines("", HEADER, "", ROWS[0], ",,,,,,", "  ", *ROWS[1:], ",,,,,,", ""),
+    "dashes for units": lines(HEADER, ",,-,-,-,-,-", *ROWS),
+    "zone column": dated("2020-01-13 15:00,JST", "2020-01-14 18:30,UTC", "2020-02-03 01:00,+01").replace(
+        "time", "time,tz"
+    ),
     "empty columns": CLEAN.replace("\n", ",,\n"),
     "short row": CLEAN.replace(",Reunion", ""),
     "joined files": lines(HEADER, ROWS[0], HEADER, *ROWS[1:]),
@@ -138,6 +143,11 @@ def test_units_in_the_header(read, header):
     assert found.loc[0, ["units", "depth", "depth_units"]].tolist() == ["°C", 5, "cm"]
 
 
+def test_degrees_west_in_the_header(read):
+    found = read("variable,value,error_std,lon (°W),lat [deg N]\nt,1,1,5,2\n")
+    assert observe(on_grid(np.add, lat=[0, 9], lon=[-9, 9]), found)[0] == pytest.approx([-3])
+
+
 def test_a_column_for_each_variable(read):
     content = lines(
         "date,TEMP (degC),PSAL,PSAL_error_std,wind", "2020-01-01,10,35,0.1,3", "2020-01-02,11,,0.2,4"
@@ -183,6 +193,7 @@ AMBIGUOUS = dated("03/04/2020", "04/04/2020", "05/04/2020")
         (CLEAN.replace("station", "Value"), "column 'value' appears twice"),
         (CLEAN.replace("value", "valeur"), "no column 'value'; rename 'valeur'"),
         (CLEAN.replace("0.25", "0"), "line 2: error_std is 0"),
+        ('variable,value,error_std,ids\nt,12.345,1,"1,5"\n', "decimals or thousands"),
         ("", "is empty"),
         (b"PK\x03\x04\x14\x00", "Excel workbook"),
         (b"abc\x00\x01" * 5, "not a text file"),
@@ -234,6 +245,7 @@ SERIES = {
     "plain": "y\n1.5\nNA\n-2\n",
     "no header": "1.5\nNaN\n-2",
     "pandas": 'y\n1.5\n""\n-2\n\n\n',
+    "spreadsheet error": "y,\n1.5,\n#DIV/0!,\n-2,\n",
     "pandas index": ",y\n0,1.5\n1,\n2,-2\n",
     "decimal commas": "y\r\n1,5\r\nNA\r\n-2\r\n",
     "title and units": "River flow 2020\n\ny\n(m3/s)\n1.5\n-\n-2\n",
@@ -254,6 +266,8 @@ def test_a_time_series_as_people_save_it(read, name):
 
 
 def test_series_settings(read):
+    assert [len(read("0\n1.5\n", assim.read_series, header_line=line)) for line in (0, 1)] == [2, 1]
+    assert list(read("time,41001,41002\n1,2,3\n", assim.read_series)) == ["41001", "41002"]
     gap = "y\n1\n\n3\n"
     np.testing.assert_array_equal(read(gap, assim.read_series, blank_lines="missing").y, [1, np.nan, 3])
     np.testing.assert_array_equal(read(gap, assim.read_series, blank_lines="skip").y, [1, 3])
@@ -278,6 +292,11 @@ def test_series_settings(read):
         ("y,note\n1,calm\n", "`variables` chooses"),
         ("y\n1\ninf\n", "line 3: a value is infinite"),
         ("y\n", "holds no values"),
+        ("y\n1\n  \n3\n", "line 3: this blank line"),
+        ("0\n1.5\n", "numbered by pandas; set header_line"),
+        ("y\n-\n1.5\n", "line 2: this dash may be a unit"),
+        ("y\nabout 1.5\n2\n", "line 2: y 'about 1.5' is not a number"),
+        ("time (CST),y\n2020-01-01,1\n", "set timezone"),
     ],
 )
 def test_a_bad_time_series(read, content, message):
