@@ -15,6 +15,7 @@ from assim.observations.status import Status
 from assim.observations.table import (
     OPERATOR,
     TIME_NAMES,
+    ZONE_NAMES,
     Place,
     categories,
     column_key,
@@ -33,7 +34,6 @@ from assim.observations.table import (
 from assim.state.units import parse_length
 
 _DATE_PARTS = ("year", "month", "day", "hour", "minute", "second")
-_ZONE_NAMES = ("timezone", "time_zone", "tz", "tz_cd")
 _USUAL_FILLS = (-999, -999.9, -999.99, -9999, -9999.9, -99999, -888888, 1e20, 1e30, -1e30)
 
 
@@ -79,7 +79,7 @@ def _time_columns(table: pd.DataFrame, zoned: bool) -> list[str]:
     if whole == "date" and "hour" in found:
         return [found[key] for key in ("date", "hour", "minute", "second") if key in found]
     if whole:
-        zones = [name for key in _ZONE_NAMES if (name := find_column(table, key))] if zoned else []
+        zones = [name for key in ZONE_NAMES if (name := find_column(table, key))] if zoned else []
         return [found[whole], *zones[: table[found[whole]].dtype.kind == "O"]]
     parts = [found.get(key) for key in _DATE_PARTS] + [None]
     return [str(name) for name in parts[: parts.index(None)]] if parts.index(None) > 1 else []

@@ -27,7 +27,8 @@ RESERVED: tuple[str, ...] = (
     "flat_index",
 )
 RESERVED += (OPERATOR, STATUS)
-TEXTUAL = ("variable", "units", "error_block")  # text, however much they look like numbers
+ZONE_NAMES = ("timezone", "time_zone", "tz", "tz_cd")
+TEXTUAL = ("variable", "units", "error_block", *ZONE_NAMES)  # text, however much they look like numbers
 TIME_NAMES = ("time", "datetime", "date_time", "timestamp", "date")
 EXPECTED = (*_STANDARD, *TIME_NAMES, "lat", "lon", "latitude", "longitude")
 ABSENT = frozenset(

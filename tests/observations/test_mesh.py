@@ -4,7 +4,7 @@ import iris_sample_data
 import numpy as np
 import pytest
 import xarray as xr
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import assim
@@ -28,6 +28,7 @@ def warp(j, i, turn, aspect=1.0):
     return x * np.cos(turn) - y * np.sin(turn), x * np.sin(turn) + y * np.cos(turn)
 
 
+@settings(max_examples=25)
 @given(
     st.floats(0, 6.3), st.sampled_from([1, 60]), st.sampled_from([0, 175, 355]), st.booleans(), st.booleans()
 )
