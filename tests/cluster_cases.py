@@ -5,6 +5,7 @@ import subprocess
 import sys
 import textwrap
 import time
+import warnings
 from functools import cache, cached_property
 from pathlib import Path
 from unittest import mock
@@ -14,9 +15,10 @@ import pytest
 
 import assim
 from assim_adapters.tsunami import Tsunami
-from cluster_models import drift_run, values_of
+from cluster_models import Drift, drift_run, values_of
 
 ENVIRONMENT = os.environ | {"PYTHONPATH": str(Path(__file__).parent), "OPENBLAS_NUM_THREADS": "1"}
+ENVIRONMENT["UCX_NET_DEVICES"] = "lo"  # or each rank listens on every interface
 
 
 class Bay(Tsunami):
@@ -44,7 +46,24 @@ def two_members(**keywords):
     return drift_run(method=assim.ETKF(members=2), cycles=2, **keywords)
 
 
-CASES = {case.__name__: case for case in (letkf, stochastic, two_members)}
+def field_particles(**keywords):
+    return _weighted(assim.ParticleFilter(particles=7, threshold=1.0), **keywords)
+
+
+def field_migration(**keywords):
+    result = _weighted(assim.ParallelMCF(particles=21, islands=7, exchange="migration"), **keywords)
+    assert result["diagnostics/particles_moved"].sum() > 0
+    return result
+
+
+def _weighted(method, **keywords):
+    twin = assim.Twin(error_std={"salt": 1.0}, count=2)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", assim.AssimWarning)  # so few particles collapse
+        return assim.run(Drift(), twin, method, times=[1, 2, 3], keep_members="last", **keywords)
+
+
+CASES = {case.__name__: case for case in (letkf, stochastic, two_members, field_particles, field_migration)}
 
 
 @cache
@@ -144,7 +163,7 @@ def write_experiment(folder, more=""):
     return folder / "experiment.toml"
 
 
-def wait_until(condition, seconds=600):
+def wait_until(condition, seconds=300):
     deadline = time.monotonic() + seconds
     while not condition():
         assert time.monotonic() < deadline

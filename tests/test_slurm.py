@@ -25,6 +25,7 @@ def folder(tmp_path, monkeypatch):
     monkeypatch.chdir(folder)
     monkeypatch.setenv("PATH", f"{Path(sys.executable).parent}:{os.environ['PATH']}")
     yield folder
+    slurm("scancel", "--me")
     for log in (*folder.glob("*.log"), *folder.glob("*.out")):
         print(log.name, log.read_text(), sep="\n")
 

@@ -31,24 +31,41 @@ class TimeTable(Table):
     times: list[Time] | None = None
     step: int | float | str | None = None
     cycles: Annotated[int, Field(gt=0, le=_MOST_CYCLES)] | None = None
+    calendar: str | None = None
+
+    def in_calendar(self, times: Any, key: str) -> Any:
+        """As they are, unless a calendar is named."""
+        if self.calendar is None or times is None or times in ("all", "last"):
+            return times
+        if self.start is None or isinstance(self.start, int | float):
+            raise InputError("time.calendar needs time.start to be a date")
+        dates = as_times(times, key, self.calendar)
+        return dates if isinstance(times, list) else dates[0]
 
     def analysis_times(self) -> Any:
         if self.step is None and self.cycles is None:
-            return self.times
+            return self.in_calendar(self.times, "time.times")
         if self.step is None or self.cycles is None or self.times is not None:
             raise InputError("[time] takes either times, or both step and cycles")
-        start, counts = as_times(self.start or 0, "time.start"), np.arange(1, self.cycles + 1)
-        if start.dtype.kind != "M":
+        start, counts = as_times(self.start or 0, "time.start", self.calendar), np.arange(1, self.cycles + 1)
+        if start.dtype.kind in "if":
             check_positive("time.step, unless time.start is a date,", self.step)
             return start + counts * self.step
         try:
             if not isinstance(self.step, str) or not any(map(str.isalpha, self.step)):
                 raise ValueError
-            return start + counts * pd.Timedelta(self.step).to_timedelta64()
+            step = pd.Timedelta(self.step)
+            if not step > pd.Timedelta(0):
+                raise ValueError
         except ValueError:
             raise InputError(
                 f"time.step must be a duration such as '6 h' or '1 day', not {self.step!r}"
             ) from None
+        if start.dtype.kind == "O":
+            return start + counts.astype(object) * step.to_pytimedelta()
+        if int(start[0].astype(np.int64)) + self.cycles * step.value >= 2**63:
+            raise InputError('the run would pass the year 2262; set time.calendar = "proleptic_gregorian"')
+        return start + counts * step.to_timedelta64()
 
 
 class OutputTable(Table):
@@ -96,10 +113,10 @@ class Experiment(Table):
             "method": method,
             "model": model,
             "observations": self._observations(factory, model, folder),
-            "start": self.time.start,
+            "start": self.time.in_calendar(self.time.start, "time.start"),
             "times": self.time.analysis_times(),
             "seed": self.seed,
-            "keep_members": self.output.keep_members,
+            "keep_members": self.time.in_calendar(self.output.keep_members, "output.keep_members"),
             "checkpoint_every": self.output.checkpoint_every,
             "on_failure": self.on_failure and build(OnFailure, dict(self.on_failure), "on_failure", folder),
             "backend": self.backend,

@@ -14,11 +14,13 @@ from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
 
+import dask
 import distributed
 from distributed.comm import get_address_host
 
 from assim.errors import InputError, check_choice, warn
 from assim.parallel import signals
+from assim.parallel.dask_worker import UNWATCHED
 from assim.parallel.local import usable_cores
 
 _LOOPBACK = "127.0.0.1"
@@ -112,14 +114,15 @@ def _own_cluster(stack: ExitStack, workers: int | None) -> tuple[Any, list[str]]
     )
     # A model that holds the GIL stops heartbeats, and must not be taken for dead.
     scheduler = {"dashboard": False, "dashboard_address": f"{_LOOPBACK}:0", "worker_ttl": "365 days"}
-    cluster = distributed.LocalCluster(
-        n_workers=0,
-        host=host,
-        protocol="tls" if security else "tcp",
-        security=security,
-        scheduler_kwargs=scheduler,
-        silence_logs=logging.CRITICAL,
-    )
+    with dask.config.set(UNWATCHED):
+        cluster = distributed.LocalCluster(
+            n_workers=0,
+            host=host,
+            protocol="tls" if security else "tcp",
+            security=security,
+            scheduler_kwargs=scheduler,
+            silence_logs=logging.CRITICAL,
+        )
     stack.enter_context(cluster)
     client = stack.enter_context(distributed.Client(cluster, set_as_default=False))
     # The keys go through standard input, so that they are never in a file or a process list.

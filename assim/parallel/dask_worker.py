@@ -10,6 +10,17 @@ from typing import IO, Any
 
 from assim.parallel import signals
 
+# dask's watch on itself takes a few percent of a core, and no dashboard is there to show it.
+UNWATCHED = {
+    "distributed.worker.profile.enabled": False,
+    "distributed.admin.tick.interval": "1s",
+    "distributed.admin.tick.limit": "365 days",
+    "distributed.admin.system-monitor.interval": "60s",
+    "distributed.admin.system-monitor.gil.enabled": False,
+    "distributed.scheduler.work-stealing": False,
+    "distributed.scheduler.active-memory-manager.start": False,
+}
+
 
 def _end_with(orders: IO[str]) -> None:
     orders.read()
@@ -19,8 +30,10 @@ def _end_with(orders: IO[str]) -> None:
 
 
 async def _work(scheduler: str, tls: dict[str, str] | None, folder: str) -> None:
+    import dask
     import distributed
 
+    dask.config.set(UNWATCHED)
     logging.getLogger("distributed").setLevel(logging.CRITICAL)
     security: Any = tls and distributed.Security(
         require_encryption=True,
@@ -46,7 +59,6 @@ def main() -> None:
     os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
     settings = json.loads(orders.readline())
     threading.Thread(target=_end_with, args=[orders], daemon=True).start()
-    os.environ["DASK_DISTRIBUTED__WORKER__PROFILE__ENABLED"] = "False"
     with signals.noted():  # the controller hears of them, and needs its workers for the checkpoint
         asyncio.run(_work(**settings))
 

@@ -5,7 +5,9 @@ import sys
 import time
 import traceback
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from functools import cache
+from importlib.metadata import PackageNotFoundError, distribution
 from types import TracebackType
 from typing import Any, NoReturn
 
@@ -20,10 +22,19 @@ _LAUNCHED = ("SLURM_STEP_NUM_TASKS", "OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "MV2_CO
 _SPIN = 1e-3  # seconds of waiting before a rank starts to sleep
 
 
+def _set_defaults() -> None:
+    """For MPICH, before it starts."""
+    os.environ.setdefault("MPIR_CVAR_ENABLE_HEAVY_YIELD", "1")  # or it spins when ranks outnumber cores
+    if "PMI_FD" in os.environ and "SLURM_STEP_ID" in os.environ:
+        # With UCX, PyPI's MPICH sends srun longer lines than SLURM reads, and often hangs as it starts.
+        with suppress(PackageNotFoundError):
+            distribution("mpich")
+            os.environ.setdefault("MPIR_CVAR_CH4_NETMOD", "ofi")
+
+
 @cache
 def link() -> "Link":
-    # MPICH otherwise spins when ranks outnumber cores.
-    os.environ.setdefault("MPIR_CVAR_ENABLE_HEAVY_YIELD", "1")
+    _set_defaults()
     try:
         from mpi4py import MPI
     except ImportError as error:

@@ -81,3 +81,14 @@ def test_a_bad_forecast_gives_one_line(tmp_path, cli, returned, message):
     assert (code, errors.count("\n")) == (2, 1)
     assert message in errors
     assert "for member 2 in cycle 1 (time 1)" in errors
+
+
+def test_steps_follow_a_named_calendar(tmp_path, cli):
+    experiment = write_experiment(tmp_path)
+    dated = 'start = "2001-02-28"\nstep = "1 day"\ncalendar = "360_day"'
+    experiment.write_text(EXPERIMENT.replace("step = 1", dated).replace('"last"', '["2001-02-30"]'))
+    assert cli("run", experiment, "--set=time.cycles=2")[0] == 0
+    assert cli("run", experiment, "--set=time.cycles=3", "--resume")[0] == 0
+    result = xr.open_datatree(tmp_path / "run.zarr")
+    assert [(time.month, time.day) for time in result.time.values] == [(2, 29), (2, 30), (3, 1)]
+    assert result["members"].member_time.item().day == 30

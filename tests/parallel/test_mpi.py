@@ -21,7 +21,7 @@ from cluster_models import assert_same_bits, drift_run, faulty
 
 EVERY_CASE = """
     import warnings
-    import numba, pytest
+    import numba, psutil, pytest
     from cluster_cases import *
     from cluster_models import *
     from assim.parallel import mpi
@@ -31,6 +31,9 @@ EVERY_CASE = """
         case(backend="mpi", output=f"{name}.zarr").close()
     letkf(backend="mpi", output="letkf.nc").close()
     drift_run(backend="mpi", output="begun.zarr", resume=True)
+
+    sockets = psutil.Process().net_connections()
+    assert {one.laddr.ip for one in sockets if one.status == "LISTEN"} <= {"127.0.0.1", "::1"}
 
     @numba.njit
     def halve(values):
