@@ -63,11 +63,12 @@ def add_pairs(
         terms, weights, pairs, factors = work[0, :n], work[1, :n], log_pairs[start:], log_factors[start:]
         for i in range(n):
             terms[i] = pairs[i] + factors[i]
-        if (highest := largest(terms)) > top + 30.0:
+        highest = largest(terms)
+        if highest > top + 30.0:
             scale, top = math.exp(top - highest), highest
-            for row in sums:
-                for i in range(size):
-                    row[i] *= scale
+            for i in range(size):
+                sums[0, i] *= scale
+                sums[1, i] *= scale
         exponentiate(terms, top, weights)
         ends, origins = sums[0, start:], sums[1, at:]
         for i in range(n):
