@@ -17,6 +17,7 @@ from assim.kernels.particle.blocks import TOP, TOTAL
 from assim.kernels.particle.fused import MOVE, TALLY, WEIGH
 from assim.methods.particle import cloud, renewal, transport
 from assim.methods.particle.ancestry import Ancestry, Smoothed
+from assim.methods.particle.density import TransitionDensity
 from assim.methods.particle.estimates import Summary, covariance, describe
 from assim.methods.particle.program import build_program, last_step
 from assim.methods.particle.resampling import SCHEMES, bandwidth, has_collapsed, warn_of_collapse
@@ -332,6 +333,4 @@ def _check(method: "ParticleMethod", model: StateSpaceModel) -> None:
     if method.proposal:
         require(model, "propose(x, y, t, rng)", "proposal=True")
     if method.moves:
-        require(model, "log_transition(x, previous, t)", "moves")
-        if offers(model, "adapt"):
-            raise InputError(f"moves need a fixed transition, but {type(model).__name__} adapts its own")
+        TransitionDensity(model, state_dimension(model), "moves")

@@ -5,16 +5,15 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from assim.errors import InputError
 from assim.methods.particle.cloud import Cloud, log_likelihood
+from assim.methods.particle.density import TransitionDensity
 from assim.methods.particle.resampling import MERGING, duplicates
 from assim.methods.particle.team import Team
 from assim.methods.particle.transport import fetch
-from assim.models.state_space import StateSpaceModel, checked
 from assim.streams import Purpose, generator
 
 _PILOTS = 256  # particles that set the size of a move
-_STEP_FACTORS = 0.3, 3.0  # a move's size is drawn between these multiples of the system noise
+_LOG_FACTORS = math.log(0.3), math.log(3.0)  # a move's size, over that of the system noise
 
 
 def square_root(covariance: np.ndarray) -> np.ndarray:
@@ -66,13 +65,7 @@ def _end_merging(cloud: Cloud) -> None:
     cloud.history.clear()
 
 
-def log_transition(model: StateSpaceModel, x: np.ndarray, previous: np.ndarray, t: int) -> np.ndarray:
-    found = checked(model, "log_transition", model.log_transition(x.copy(), previous.copy(), t), (len(x),), t)
-    if not (found < np.inf).all():
-        raise InputError(f"{type(model).__name__}.log_transition is NaN or +inf for a particle at step {t}")
-    return found
-
-
+@np.errstate(invalid="ignore")  # a move out of the domain gives NaN, and is refused
 def move(cloud: Cloud, sweeps: int, recent: Sequence[np.ndarray | None], t: int) -> tuple[int, int]:
     """Random-walk Metropolis-Hastings on each state of the window in turn (Gilks and Berzuini 2001).
 
@@ -81,27 +74,26 @@ def move(cloud: Cloud, sweeps: int, recent: Sequence[np.ndarray | None], t: int)
     has no third factor. Returns the counts of moves accepted and tried.
     """
     model, accepted, tried = cloud.model, 0, 0
+    density = TransitionDensity(model, cloud.shape.dimension, "moves")
 
     def fit(states: np.ndarray, j: int) -> np.ndarray:
         y = recent[j]
-        found = np.zeros(len(states)) if y is None else log_likelihood(model, states.copy(), y, t - j)
-        return np.where(np.isnan(found), -np.inf, found)  # a move may leave the model's domain
+        return np.zeros(len(states)) if y is None else log_likelihood(model, states.copy(), y, t - j).copy()
 
     for part, rng in cloud.draws(Purpose.MOVES, t):
         path = [cloud.states(part, j) for j in range(len(recent) + 1)]
         pilots, size = path[1][:: max(1, len(path[1]) // _PILOTS)], len(path[0])
-        one, other = (model.transition(pilots.copy(), t, rng) for _ in range(2))
+        one, other = (np.array(model.transition(pilots.copy(), t, rng)) for _ in range(2))
         scale = np.median(np.abs(one - other), axis=0)
-        links = [log_transition(model, path[j], path[j + 1], t - j).copy() for j in range(len(recent))]
+        links = [density.between(path[j], path[j + 1], t - j) for j in range(len(recent))]
         fits = [fit(path[j], j) for j in range(len(recent))]
         for j in list(range(len(recent))) * sweeps:
-            factors = np.exp(rng.uniform(*np.log(_STEP_FACTORS), (size, 1)))
+            factors = np.exp(rng.uniform(*_LOG_FACTORS, (size, 1)))
             trial = path[j] + factors * scale * rng.standard_normal(path[j].shape)
-            terms = [(fits[j], fit(trial, j)), (links[j], _trial_link(model, trial, path[j + 1], t - j))]
+            terms = [(fits[j], fit(trial, j)), (links[j], density.between(trial, path[j + 1], t - j, True))]
             if j:
-                terms.append((links[j - 1], _trial_link(model, path[j - 1], trial, t - j + 1)))
-            with np.errstate(invalid="ignore"):
-                accept = sum(new - old for old, new in terms) > -rng.standard_exponential(size)
+                terms.append((links[j - 1], density.between(path[j - 1], trial, t - j + 1, True)))
+            accept = sum(new - old for old, new in terms) > -rng.standard_exponential(size)
             np.copyto(path[j], trial, where=accept[:, None])
             for old, new in terms:
                 np.copyto(old, new, where=accept)
@@ -109,8 +101,3 @@ def move(cloud: Cloud, sweeps: int, recent: Sequence[np.ndarray | None], t: int)
         for j in range(len(recent)):
             cloud.put(part, path[j], j)
     return accepted, tried
-
-
-def _trial_link(model: StateSpaceModel, x: np.ndarray, previous: np.ndarray, t: int) -> np.ndarray:
-    """NaN is allowed here: it refuses the move."""
-    return checked(model, "log_transition", model.log_transition(x.copy(), previous.copy(), t), (len(x),), t)

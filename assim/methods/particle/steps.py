@@ -22,7 +22,7 @@ from assim.store.snapshot import Snapshot
 if TYPE_CHECKING:
     from assim.methods.particle.filters import ParticleMethod
 
-_LONGEST_CALL, _MOST_STEPS = 0.05, 256  # seconds and steps that share the loop's overhead
+_LONGEST_CALL, _MOST_STEPS = 0.05, 32  # seconds and steps that share the loop's overhead
 
 
 class ParticleSteps(SeriesSteps):

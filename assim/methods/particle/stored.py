@@ -1,74 +1,23 @@
-"""What the smoothers with a backward pass share: every step's particles, and the transition density."""
+"""What the smoothers with a backward pass share: every step's particles."""
 
 from abc import abstractmethod
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
-from assim.errors import InputError
-from assim.kernels.particle import blocks, pairs, selection
+from assim.kernels.particle import blocks, selection
 from assim.kernels.particle.philox import BACKWARD
 from assim.methods.base import Setup, Stopwatch
 from assim.methods.particle.cloud import Cloud
+from assim.methods.particle.density import TransitionDensity
 from assim.methods.particle.engine import Report
 from assim.methods.particle.filters import ParticleFilter
-from assim.methods.particle.program import law_table, overrides
-from assim.methods.particle.renewal import log_transition
 from assim.methods.particle.steps import ParticleSteps
 from assim.methods.particle.team import joined
-from assim.models.additive import AdditiveModel
-from assim.models.laws import as_laws
-from assim.models.state_space import checked, offers, require
 from assim.store.schema import Rows
 from assim.store.snapshot import Snapshot
 
 _SAVED_TOGETHER = 1 << 22  # numbers in one file of a checkpoint
-
-
-class TransitionDensity:
-    """log p(x at t | x at t − 1) up to a constant, for many pairings of two sets of states (d, n).
-
-    Additive noise needs the drift once for each particle, and then only its laws for each pair.
-    """
-
-    def __init__(self, model: Any, dimension: int, user: str) -> None:
-        require(model, "log_transition(x, previous, t)", user)
-        if offers(model, "adapt"):
-            raise InputError(f"{user} needs a fixed transition, but {type(model).__name__} adapts its own")
-        self._model, self._laws, self._work = model, None, blocks.workspace(1)
-        self._loading = self._inverse = np.eye(dimension)
-        if isinstance(model, AdditiveModel) and not overrides(model, AdditiveModel, "log_transition"):
-            if overrides(model, AdditiveModel, "transition"):
-                raise InputError(
-                    f"{type(model).__name__} has its own transition, so {user} needs its log_transition"
-                )
-            model.log_transition(*np.ones((2, 1, dimension)), 1)  # it refuses if there is no density
-            self._laws = law_table(as_laws("system", model.system))
-
-    def ends(self, x: np.ndarray, t: int) -> np.ndarray:
-        """The states at t, made ready for `pairs`."""
-        if self._laws is None:
-            return x
-        if not np.array_equal(loading := self._model.loading(t), self._loading):
-            self._model.log_transition(*np.ones((2, 1, len(x))), t)
-            self._loading, self._inverse = loading, np.linalg.inv(loading)
-        return np.ascontiguousarray(x if len(x) == 1 and self._inverse[0, 0] == 1 else self._inverse @ x)
-
-    def origins(self, previous: np.ndarray, t: int) -> np.ndarray:
-        if self._laws is None:
-            return previous
-        drift = self._model.drift(previous.T.copy(), t)
-        return self.ends(checked(self._model, "drift", drift, previous.shape[::-1], t).T, t)
-
-    def pairs(self, ends: np.ndarray, origins: np.ndarray, shift: int, t: int) -> np.ndarray:
-        """End i with origin i + shift."""
-        if self._laws is None:
-            previous = np.roll(origins, -shift, axis=1)[:, : ends.shape[1]]
-            return np.array(log_transition(self._model, ends.T, previous.T, t))
-        out = np.empty(ends.shape[1])
-        pairs.pair_log_density(self._laws, ends, origins, shift, self._work, out)
-        return out
 
 
 class StoredSteps(ParticleSteps):
