@@ -8,7 +8,7 @@ import math
 import numpy as np
 
 from assim.kernels.jit import kernel
-from assim.kernels.particle.blocks import BLOCK, exponentiate, fill, largest
+from assim.kernels.particle.blocks import BLOCK, exponentiate, fill, largest, sums
 from assim.kernels.particle.elementary import fast_log, ordinary_log
 from assim.kernels.particle.noise import add_log_likelihood
 from assim.kernels.particle.philox import Stream, fill_uniform
@@ -50,11 +50,16 @@ def pair_log_density(
 
 @kernel
 def add_pairs(
-    log_pairs: np.ndarray, log_factors: np.ndarray, shift: int, top: float, work: np.ndarray, sums: np.ndarray
+    log_pairs: np.ndarray,
+    log_factors: np.ndarray,
+    shift: int,
+    top: float,
+    work: np.ndarray,
+    totals: np.ndarray,
 ) -> float:
-    """Add exp(log_pairs[i] + log_factors[i] − top) to sums[0, i] and sums[1, i + shift].
+    """Add exp(log_pairs[i] + log_factors[i] − top) to totals[0, i] and totals[1, i + shift].
 
-    Returns `top`, which rises, with the sums rescaled, if a pair passes it.
+    Returns `top`, which rises, with the totals rescaled, if a pair passes it.
     """
     size, start = len(log_pairs), 0
     while start < size:
@@ -67,10 +72,10 @@ def add_pairs(
         if highest > top + 30.0:
             scale, top = math.exp(top - highest), highest
             for i in range(size):
-                sums[0, i] *= scale
-                sums[1, i] *= scale
+                totals[0, i] *= scale
+                totals[1, i] *= scale
         exponentiate(terms, top, weights)
-        ends, origins = sums[0, start:], sums[1, at:]
+        ends, origins = totals[0, start:], totals[1, at:]
         for i in range(n):
             ends[i] += weights[i]
             origins[i] += weights[i]
@@ -97,14 +102,22 @@ def accept(
         offered, own = pool[at:], chosen[start:]
         fill_uniform(stream, start, uniforms)
         for i in range(n):
-            taken = ordinary_log(uniforms[i]) < new[i] - old[i]
-            old[i], own[i] = new[i] if taken else old[i], offered[i] if taken else own[i]
-            count += taken
+            uniforms[i] = new[i] - old[i] - ordinary_log(uniforms[i])
+        for i in range(n):
+            count += uniforms[i] > 0.0
+            stay, go = old[i], new[i]
+            old[i] = go if uniforms[i] > 0.0 else stay
+        for i in range(n):
+            kept, other = own[i], offered[i]
+            own[i] = other if uniforms[i] > 0.0 else kept
         start += n
     return count
 
 
 @kernel
-def take_logs(values: np.ndarray) -> None:
-    for i in range(len(values)):
-        values[i] = fast_log(values[i])
+def effective_logs(weights: np.ndarray, out: np.ndarray) -> float:
+    """Logs of the weights, scaled to sum to their effective sample size, which is returned."""
+    total, squares = sums(weights, weights)
+    for i in range(len(weights)):
+        out[i] = fast_log(weights[i] * (total / squares))
+    return total * total / squares

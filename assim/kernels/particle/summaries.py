@@ -5,7 +5,8 @@ import math
 import numpy as np
 
 from assim.kernels.jit import inline, kernel, routine
-from assim.kernels.particle.blocks import Span, exponentiate, extent, largest, sums
+from assim.kernels.lanes import WIDTH, fma, lane_of, load, splat, where_greater
+from assim.kernels.particle.blocks import Span, exponentiate, extent, fill, largest, sums
 from assim.kernels.particle.elementary import to_bits
 from assim.kernels.particle.fused import Program, signals
 
@@ -17,23 +18,43 @@ BINS = 2 * _SIDE
 
 @routine
 def _weigh_block(log_weights: np.ndarray, weights: np.ndarray, out: np.ndarray) -> None:
-    out[0] = largest(log_weights)
-    exponentiate(log_weights, out[0], weights)
-    out[1] = sums(weights, weights)[0]
+    first, unequal = log_weights[0], log_weights[-1] != log_weights[0] or log_weights[0] == -math.inf
+    for i in range(0 if unequal else len(log_weights)):
+        unequal |= log_weights[i] != first
+    if unequal:
+        out[0] = largest(log_weights)
+        exponentiate(log_weights, out[0], weights)
+        out[1] = sums(weights, weights)[0]
+    else:  # as after resampling
+        out[0], out[1] = first, len(weights)
+        fill(weights, 1.0)
+
+
+@inline
+def _weighted_sum(values: np.ndarray, weights: np.ndarray, centre: float, squared: bool) -> float:
+    """Σw(x − centre), or its square. A particle without weight may be infinite."""
+    even = odd = splat(0.0)
+    pairs = len(values) // (2 * WIDTH)
+    for slot in range(0, 2 * pairs, 2):
+        weight, other = load(weights, slot), load(weights, slot + 1)
+        term = where_greater(weight, 0.0, load(values, slot) - centre, 0.0)
+        next_term = where_greater(other, 0.0, load(values, slot + 1) - centre, 0.0)
+        even = fma(weight * term if squared else weight, term, even)
+        odd = fma(other * next_term if squared else other, next_term, odd)
+    total = 0.0
+    for lane in range(WIDTH):
+        total += lane_of(even + odd, lane)
+    for i in range(2 * pairs * WIDTH, len(values)):
+        if weights[i] > 0.0:
+            total += weights[i] * (values[i] - centre) * (values[i] - centre if squared else 1.0)
+    return total
 
 
 @routine
 def _row_moments(values: np.ndarray, total: float, work: np.ndarray) -> tuple[float, float]:
-    """The mean and Σw(x − mean)², for the weights in work[0]. Leaves w(x − mean) in work[2]."""
-    n = len(values)
-    weights, kept, products = work[0, :n], work[1, :n], work[2, :n]
-    for i in range(n):
-        kept[i] = values[i] if weights[i] > 0.0 else 0.0  # a particle without weight may be infinite
-    mean = sums(weights, kept)[1] / total if total > 0.0 else 0.0
-    for i in range(n):
-        kept[i] -= mean
-        products[i] = weights[i] * kept[i]
-    return mean, sums(products, kept)[1]
+    """The mean and Σw(x − mean)², for the weights in work[0]."""
+    mean = _weighted_sum(values, work[0], 0.0, False) / total if total > 0.0 else 0.0
+    return mean, _weighted_sum(values, work[0], mean, True)
 
 
 @kernel
@@ -68,6 +89,34 @@ def moments_with_signals(
         signals(program, x, start, n, t, work[3:])
         for row in range(rows + len(program.observation_laws)):
             values = x[row, start : start + n] if row < rows else work[3 + row - rows, :n]
+            own[2 + 2 * row], own[3 + 2 * row] = _row_moments(values, own[1], work)
+
+
+@kernel
+def traced_moments(
+    states: np.ndarray,
+    link: np.ndarray,
+    front: np.ndarray,
+    log_weights: np.ndarray,
+    span: Span,
+    work: np.ndarray,
+    index: np.ndarray,
+    passed: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    """`moments` of states[:, link[front]], where one worker holds them all. Sets `passed` at those indices,
+    and keeps them in `index` unless that is shorter than `front`."""
+    for block in range(span[1], span[2]):
+        start, n = extent(span, block)
+        own, chosen = out[block - span[1]], index[start if len(index) == len(front) else 0 :]
+        _weigh_block(log_weights[start : start + n], work[0, :n], own)
+        leads, values, first_row = front[start:], work[1, :n], states[0]
+        for i in range(n):
+            at = link[leads[i]]
+            chosen[i], values[i], passed[at] = at, first_row[at], True
+        for row in range(len(states)):
+            for i in range(n if row else 0):
+                values[i] = states[row, chosen[i]]
             own[2 + 2 * row], own[3 + 2 * row] = _row_moments(values, own[1], work)
 
 
@@ -171,30 +220,3 @@ def collect(
                     out_values[count], out_weights[count] = own[i], own_weights[i]
                     count += 1
     return count
-
-
-@kernel
-def take(source: np.ndarray, index: np.ndarray, first: int, out: np.ndarray) -> int:
-    """out[:, i] = source[:, index[i] − first]. Counts the indices outside, which get rubbish."""
-    size, outside = np.uint64(source.shape[1]), 0
-    for i in range(len(index)):
-        outside += np.uint64(index[i] - first) >= size
-    for row in range(len(source)):
-        values, target = source[row], out[row]
-        for i in range(len(index)):
-            target[i] = values[min(np.uint64(index[i] - first), size - np.uint64(1))]
-    return outside
-
-
-@kernel
-def mark(index: np.ndarray, first: int, out: np.ndarray) -> None:
-    """Set out[index − first]; its last entry takes those that lie outside."""
-    last = np.uint64(len(out) - 1)
-    for i in range(len(index)):
-        out[min(np.uint64(index[i] - first), last)] = True
-
-
-@kernel
-def count_from(first: int, out: np.ndarray) -> None:
-    for i in range(len(out)):
-        out[i] = first + i

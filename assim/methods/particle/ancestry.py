@@ -11,8 +11,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from assim.kernels.particle import indexing, summaries
+from assim.kernels.particle.blocks import BLOCK
 from assim.methods.particle.cloud import Cloud
-from assim.methods.particle.estimates import Source, Summary, describe
+from assim.methods.particle.estimates import Source, Summary, describe, pooled
 from assim.methods.particle.team import Team
 from assim.methods.particle.transport import fetch
 
@@ -43,7 +45,7 @@ class Ancestry:
             return self._carried(t, self._lag) if t > self._lag else None
         if entry < 1:
             return None
-        self._team.later(_store, entry, self._rows(self._window), reordered)
+        self._team.later(_store, entry, self._rows(self._window), reordered, depth is None)
         if reordered:
             self.maps.add(f"link {entry}")
         if depth is None:
@@ -56,8 +58,7 @@ class Ancestry:
                 self._compose(f"link {earlier}", f"link {earlier}", f"link {earlier + 1}")
         if entry <= depth:
             return None
-        self._compose("index", f"link {entry - depth + 1}", "front")
-        found = self._stored(t, entry - depth)
+        found = self._follow(t, entry - depth, "front", False)
         self._drop(f"state {entry - depth}", f"link {entry - depth + 1}", "index")
         return found
 
@@ -69,9 +70,7 @@ class Ancestry:
         newest = t - self._window
         composed = 0 if self._depth is None or self._depth < 1 else newest // self._depth * self._depth
         for entry in range(newest, t - count, -1):
-            if entry < newest:
-                self._compose("index", f"link {entry + 1}", "index" if entry >= composed else "front")
-            yield self._stored(t, entry)
+            yield self._follow(t, entry, "index" if entry >= composed else "front", True)
         self._drop("index")
 
     def _rows(self, lag: int) -> slice:
@@ -89,15 +88,23 @@ class Ancestry:
         return None
 
     def _drop(self, *names: str) -> None:
-        self.maps -= set(names)
+        self.maps.difference_update(names)
         self._team.later(_forget, names)
 
     def _carried(self, t: int, lag: int) -> Smoothed:
         rows = self._rows(lag)
         return Smoothed(t - lag, lag, describe(self._team, rows, self._levels), self._distinct_values(rows))
 
-    def _stored(self, t: int, entry: int) -> Smoothed:
-        source, distinct = f"state {entry}", self._team.partition.particles
+    def _follow(self, t: int, entry: int, lead: str, keep: bool) -> Smoothed:
+        """The estimate from the ancestors "index" = link[lead], which later calls need if `keep`."""
+        source, link, partition = f"state {entry}", f"link {entry + 1}", self._team.partition
+        plain = partition.workers == 1 and not self._levels and not self._window
+        if plain and link in self.maps and lead in self.maps:  # the same numbers, in one pass
+            ((table, distinct),) = self._team.call(_trace, source, link, lead, keep)
+            self.maps.update(["index"] * keep)
+            return Smoothed(entry, t - entry, pooled(table, self._reported)[0], distinct)
+        self._compose("index", link, lead)
+        distinct = partition.particles
         if "index" in self.maps:
             source, distinct = "values", fetch(self._team, "values", source, "index", count=True)
         summary = describe(self._team, source, self._levels)
@@ -110,10 +117,26 @@ class Ancestry:
         return len(np.unique(np.concatenate(self._team.call(_unique, source))))
 
 
-def _store(cloud: Cloud, entry: int, rows: slice, reordered: bool) -> None:
-    cloud.history[f"state {entry}"] = cloud.x[rows].copy()
+def _store(cloud: Cloud, entry: int, rows: slice, reordered: bool, for_good: bool) -> None:
+    empty = cloud.slabs.empty if for_good else np.empty
+    states = cloud.history[f"state {entry}"] = empty(cloud.x[rows].shape)
+    states[...] = cloud.x[rows]
     if reordered:
-        cloud.history[f"link {entry}"] = cloud.x[-1:].astype(np.int32)
+        link = cloud.history[f"link {entry}"] = empty((1, cloud.count), np.uint32)
+        indexing.to_indices(cloud.x[-1], link[0])
+
+
+def _trace(cloud: Cloud, source: str, link: str, lead: str, keep: bool) -> tuple[np.ndarray, int]:
+    history, passed = cloud.history, np.zeros(cloud.count, np.bool_)
+    states, index = history[source], np.empty((1, cloud.count if keep else BLOCK), np.uint32)
+    table, arrays = (
+        np.empty((cloud.blocks, 2 + 2 * len(states))),
+        (states, history[link][0], history[lead][0]),
+    )
+    summaries.traced_moments(*arrays, cloud.log_weights, cloud.span, cloud.work, index[0], passed, table)
+    if keep:
+        history["index"] = index
+    return table, np.count_nonzero(passed)
 
 
 def _alias(cloud: Cloud, target: str, source: str) -> None:

@@ -7,11 +7,12 @@ import numpy as np
 import xarray as xr
 
 from assim.errors import InputError, check_count
-from assim.kernels.particle import pairs
+from assim.kernels.particle import indexing, pairs
 from assim.methods.base import Method, Setup, Steps
 from assim.methods.particle.estimates import describe_here
 from assim.methods.particle.filters import ParticleFilter
 from assim.methods.particle.stored import StoredSteps, spaced_shifts
+from assim.methods.particle.transport import gathered
 from assim.store.schema import Placed, Rows, column
 
 
@@ -93,7 +94,7 @@ class _BackwardSteps(StoredSteps):
         if (copies := -(-max(self._paths, self._moves) // self.size)) > 1:
             pool = np.tile(pool, copies)
         pairs.shuffle(pool, self.stream(t, 0), self.work)
-        return pool[0].astype(np.intp)
+        return _as_indices(pool[0])
 
     def smooth(self) -> Rows:
         steps, density, equal = len(self.stored), self.density, np.zeros(self._paths)
@@ -101,18 +102,18 @@ class _BackwardSteps(StoredSteps):
         rates, distinct = np.full(steps, np.nan), np.empty(steps)
         chosen = self._pool(steps)[: self._paths]
         for t in range(steps, 0, -1):
-            states = self.stored[t - 1][: self.dimension].take(chosen, axis=1)
+            states = gathered(self.stored[t - 1][: self.dimension], chosen)
             summaries.append(describe_here(states[: self.reported], equal, self.quantiles))
-            passed = np.zeros(self.size, bool)
-            passed[chosen] = True
+            passed = np.zeros(self.size + 1, bool)
+            indexing.mark(chosen, 0, passed)
             kept[t - 1], distinct[t - 1] = states[: self.reported, : self._kept], np.count_nonzero(passed)
             if t == 1:
                 break
-            chosen, pool = self.stored[t - 1][-2].take(chosen).astype(np.intp), self._pool(t - 1)
+            chosen, pool = _as_indices(gathered(self.stored[t - 1][-2:-1], chosen)[0]), self._pool(t - 1)
             ends, origins = density.ends(states, t), density.origins(self.stored[t - 2][: self.dimension], t)
             current, offered = (
-                density.pairs(ends, origins.take(chosen, axis=1), 0, t),
-                origins.take(pool, axis=1),
+                density.pairs(ends, gathered(origins, chosen), 0, t),
+                gathered(origins, pool),
             )
             accepted = 0
             for lane, shift in enumerate(spaced_shifts(len(pool), self._moves), 1):
@@ -127,3 +128,9 @@ class _BackwardSteps(StoredSteps):
         rows["diagnostics", "acceptance_rate"] = Placed(0, rates)
         rows["diagnostics", "distinct_particles"] = Placed(0, distinct)
         return rows
+
+
+def _as_indices(values: np.ndarray) -> np.ndarray:
+    out = np.empty(len(values), np.uint32)
+    indexing.to_indices(values, out)
+    return out

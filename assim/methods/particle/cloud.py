@@ -17,6 +17,7 @@ from assim.store.snapshot import Snapshot
 from assim.streams import Purpose, Streams
 
 _SAVED_TOGETHER = 1 << 22  # particles in one file of a checkpoint
+_SLAB = 1 << 25  # bytes
 _NO_PLAN = selection.empty_plan(0)
 
 
@@ -35,6 +36,21 @@ class Shape(NamedTuple):
         return self.dimension * (self.window + 1)
 
 
+class Slabs:
+    """Memory for many arrays that are all kept. Large pieces get huge pages, and so few page faults."""
+
+    def __init__(self) -> None:
+        self._free, self._given = np.empty(0, np.uint8), 0
+
+    def empty(self, shape: tuple[int, int], dtype: type = np.float64) -> np.ndarray:
+        size = shape[0] * shape[1] * np.dtype(dtype).itemsize
+        if size > len(self._free):
+            self._free = np.empty(max(size, min(4 * self._given, _SLAB) // max(size, 1) * size), np.uint8)
+        own, self._free = self._free[:size], self._free[-(-size // 8) * 8 :]
+        self._given += size
+        return own.view(dtype).reshape(shape)
+
+
 class Cloud:
     def __init__(self, rank: int, model: Any, partition: Partition, shape: Shape, seed: int) -> None:
         self.rank, self.model, self.partition, self.shape, self.seed = rank, model, partition, shape, seed
@@ -51,7 +67,7 @@ class Cloud:
         self.indices = selection.index_workspace()
         self.history: dict[str, np.ndarray] = {}  # arrays (rows, particles) that a checkpoint keeps
         self.passing: dict[str, Any] = {}  # what one task leaves for the next
-        self.streams = Streams(seed)
+        self.streams, self.slabs = Streams(seed), Slabs()
         edges = partition.batches
         self._batches = [
             (number, slice(low - self.first, high - self.first))
@@ -202,7 +218,7 @@ def copy_out(cloud: Cloud) -> tuple[np.ndarray, np.ndarray]:
 def save(cloud: Cloud, snapshot: Snapshot) -> list[list[str]]:
     """The history's arrays go in groups, as a file for each would be slow. Returns the groups."""
     stride, groups = max(1, _SAVED_TOGETHER // cloud.partition.particles), []
-    for kind in "fi":  # states and links: each kind has one shape
+    for kind in "fu":  # states and links: each kind has one shape
         names = sorted(name for name, values in cloud.history.items() if values.dtype.kind == kind)
         groups += [names[first : first + stride] for first in range(0, len(names), stride)]
     if cloud.count:

@@ -9,6 +9,7 @@ from assim.kernels.particle import blocks, pairs
 from assim.methods.particle.program import law_table, overrides
 from assim.models.additive import AdditiveModel
 from assim.models.laws import as_laws
+from assim.models.linear import Linear, at_step
 from assim.models.state_space import checked, offers, require
 
 
@@ -24,6 +25,7 @@ class TransitionDensity:
         if offers(model, "adapt"):
             raise InputError(f"{name} adapts its transition to the particles, which rules out {user}")
         self._model, self._laws, self._work = model, None, blocks.workspace(1)
+        self._linear = isinstance(model, Linear) and not overrides(model, Linear, "drift")
         self._loading, self._inverse = np.eye(dimension).tobytes(), None
         if isinstance(model, AdditiveModel) and not overrides(model, AdditiveModel, "log_transition"):
             if overrides(model, AdditiveModel, "transition"):
@@ -47,6 +49,10 @@ class TransitionDensity:
         """Likewise the states at t − 1."""
         if self._laws is None:
             return previous
+        if self._linear:  # NumPy is slow to multiply by a 1 × 1 matrix
+            matrix = at_step(self._model.matrices.transition, t)
+            if matrix.shape == (1, 1):
+                return self.ends(previous if matrix[0, 0] == 1 else matrix * previous, t)
         drift = self._model.drift(previous.T.copy(), t)
         return self.ends(checked(self._model, "drift", drift, previous.shape[::-1], t).T, t)
 

@@ -217,7 +217,7 @@ class Engine:
 
     def _describe(self, t: int) -> Summary:
         summary = describe(self.team, slice(0, self.reported), self.method.quantiles, t)
-        if not np.isfinite(summary.mean).all():
+        if not math.isfinite(sum(summary.mean.tolist())):
             raise InputError(f"a particle's state is NaN or infinite at {self._place(t)}")
         return summary
 

@@ -36,6 +36,8 @@ class Local(NamedTuple):
     def call(self, task: Any, *arguments: Any) -> list[Any]:
         return [task(self, *arguments)]
 
+    call_model = call
+
 
 def describe_here(values: np.ndarray, log_weights: np.ndarray, levels: Sequence[float]) -> Summary:
     count, span = -(-len(log_weights) // blocks.BLOCK), len(log_weights)
@@ -45,17 +47,22 @@ def describe_here(values: np.ndarray, log_weights: np.ndarray, levels: Sequence[
 
 def describe(team: Team | Local, source: Source, levels: Sequence[float], t: int = 0) -> Summary:
     """Given a step `t`, the source is the leading rows of x, and the model's signal is described too."""
-    parts = team.call_model(_with_signal, source, t) if isinstance(team, Team) and t else None
-    rows, tables = zip(*(parts or team.call(_moments, source)), strict=True)
-    table, rows = joined([table for table in tables if len(table)]), rows[0]
-    pooled = np.empty((2, table.shape[1] // 2 - 1))
-    top, total = summaries.pool_moments(table, pooled)
-    mean, spread = pooled[:, :rows]
-    found = np.full((rows, len(levels)), np.nan)
-    if levels and np.isfinite(mean).all():
-        histograms = team.call(_histograms, source, mean, spread, top, total)
-        found = _quantiles(team, source, mean, spread, sum(histograms[1:], histograms[0]), levels)
-    return Summary(mean, spread, found, pooled[:, rows:])
+    parts = team.call_model(_with_signal, source, t) if t else team.call(_moments, source)
+    table = parts[0][1] if len(parts) == 1 else np.concatenate([table for _, table in parts])
+    summary, top, total = pooled(table, parts[0][0])
+    if not levels or not np.isfinite(summary.mean).all():
+        return summary
+    mean, spread = summary.mean, summary.spread
+    histograms = team.call(_histograms, source, mean, spread, top, total)
+    found = _quantiles(team, source, mean, spread, sum(histograms[1:], histograms[0]), levels)
+    return Summary(mean, spread, found, summary.signal)
+
+
+def pooled(table: np.ndarray, rows: int) -> tuple[Summary, float, float]:
+    """From the blocks' moments: a summary without quantiles, the top log weight, and Σw relative to it."""
+    both = np.empty((2, table.shape[1] // 2 - 1))
+    top, total = summaries.pool_moments(table, both)
+    return Summary(both[0, :rows], both[1, :rows], np.empty((rows, 0)), both[:, rows:]), top, total
 
 
 def _values(cloud: Cloud, source: Source) -> np.ndarray:

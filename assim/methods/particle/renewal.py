@@ -54,7 +54,7 @@ def _choose_partners(cloud: Cloud, multiplier: int, offsets: np.ndarray) -> None
     size = cloud.partition.size
     island, slot = np.divmod(np.arange(cloud.first, cloud.stop), size)
     partners = island * size + (multiplier * slot + offsets[island]) % size
-    cloud.history["partner index"] = partners.astype(np.int32)[None]
+    cloud.history["partner index"] = partners.astype(np.uint32)[None]
 
 
 def _add_partners(cloud: Cloud, coefficient: float, resampled: np.ndarray) -> None:

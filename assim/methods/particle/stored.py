@@ -8,12 +8,12 @@ import numpy as np
 from assim.kernels.particle import blocks, selection
 from assim.kernels.particle.philox import BACKWARD
 from assim.methods.base import Setup, Stopwatch
-from assim.methods.particle.cloud import Cloud
+from assim.methods.particle.cloud import Cloud, Slabs
 from assim.methods.particle.density import TransitionDensity
 from assim.methods.particle.engine import Report
 from assim.methods.particle.filters import ParticleFilter
 from assim.methods.particle.steps import ParticleSteps
-from assim.methods.particle.team import joined
+from assim.methods.particle.transport import label
 from assim.store.schema import Rows
 from assim.store.snapshot import Snapshot
 
@@ -31,14 +31,17 @@ class StoredSteps(ParticleSteps):
         self.size, self.work = int(method.particles), blocks.workspace(2)
         self.stored: list[np.ndarray] = []  # rows: the state, the parent's index if tracked, the log weight
         self._rows, self._indices = self.dimension + tracked + 1, selection.index_workspace()
-        self._plan = selection.empty_plan(self.engine.partition.blocks)
+        self._plan, self._slabs = selection.empty_plan(self.engine.partition.blocks), Slabs()
 
     @abstractmethod
     def smooth(self) -> Rows: ...
 
     def advance(self) -> Report:
         report = super().advance()
-        self.stored.append(joined(self.engine.team.call(_copy_out, report.reordered), axis=1))
+        parts = self.engine.team.call(_view, report.reordered)
+        self.stored.append(self._slabs.empty((self._rows, self.size)))
+        for k, rows in enumerate((self.stored[-1][:-1], self.stored[-1][-1])):
+            np.concatenate([part[k] for part in parts], axis=-1, out=rows)
         return report
 
     def step(self, cycle: int, stopwatch: Stopwatch) -> tuple[int, Rows]:
@@ -82,8 +85,7 @@ def spaced_shifts(size: int, count: int) -> Sequence[int]:
     return [size * k // count for k in range(count)]
 
 
-def _copy_out(cloud: Cloud, reordered: bool) -> np.ndarray:
-    rows = np.concatenate([cloud.x, cloud.log_weights[None]])
+def _view(cloud: Cloud, reordered: bool) -> tuple[np.ndarray, np.ndarray]:
     if cloud.shape.tracked and not reordered:
-        rows[-2] = np.arange(cloud.first, cloud.stop)
-    return rows
+        label(cloud)
+    return cloud.x, cloud.log_weights

@@ -4,7 +4,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from assim.kernels.particle import selection, summaries
+from assim.kernels.particle import indexing, selection
 from assim.kernels.particle.selection import Plan
 from assim.methods.particle import islands
 from assim.methods.particle.cloud import Cloud, tally
@@ -15,7 +15,7 @@ from assim.streams import Purpose, generator
 
 def label(cloud: Cloud) -> None:
     """Give each particle its own index, which its offspring then carry."""
-    summaries.count_from(cloud.first, cloud.x[-1])
+    indexing.count_from(cloud.first, cloud.x[-1])
 
 
 def sort(cloud: Cloud) -> np.ndarray:
@@ -130,27 +130,29 @@ def fetch(team: Team, target: str, source: str, index: str, count: bool = False)
     return 0
 
 
-def _take(cloud: Cloud, source: str, index: str) -> tuple[np.ndarray, int]:
-    out = np.empty_like(cloud.history[source])
-    return out, summaries.take(cloud.history[source], cloud.history[index][0], cloud.first, out)
+def gathered(source: np.ndarray, index: np.ndarray) -> np.ndarray:
+    out = np.empty((len(source), len(index)), source.dtype)
+    indexing.gather(source, index, out)
+    return out
 
 
 def _distinct(cloud: Cloud, *indices: np.ndarray) -> int:
     taken = np.zeros(cloud.count + 1, np.bool_)
     for index in indices:
-        summaries.mark(index, cloud.first, taken)
+        indexing.mark(index, cloud.first, taken)
     return int(np.count_nonzero(taken[:-1]))
 
 
 def _fetch_here(cloud: Cloud, target: str, source: str, index: str, count: bool) -> int:
     distinct = _distinct(cloud, cloud.history[index][0]) if count else 0
-    cloud.history[target] = _take(cloud, source, index)[0]
+    cloud.history[target] = gathered(cloud.history[source], cloud.history[index][0])
     return distinct
 
 
 def _ask(cloud: Cloud, _: str, source: str, index: str) -> Mail:
-    out, outside = _take(cloud, source, index)
-    own = cloud.history[index][0] if outside else np.empty(0, np.int32)
+    own, local = cloud.history[index][0], np.empty(cloud.count, np.uint32)
+    own = own if indexing.localise(own, cloud.first, cloud.count, local) else own[:0]
+    out = gathered(cloud.history[source], local)
     places = np.flatnonzero((own < cloud.first) | (own >= cloud.stop))
     wanted, inverse = np.unique(own[places], return_inverse=True)
     cloud.passing["fetch"] = out, places, inverse

@@ -119,11 +119,15 @@ class _TwoFilterSteps(StoredSteps):
 
     def _estimate(self, sets: list[tuple[np.ndarray, np.ndarray]], sizes: np.ndarray, t: int) -> Summary:
         """Each weighted set counts by its effective size."""
-        weights = np.concatenate([own * (own.sum() / np.dot(own, own)) for _, own in sets])
-        sizes[t - 1] = weights.sum()
-        states = np.concatenate([own[: self.reported] for own, _ in sets], axis=1)
-        pairs.take_logs(weights)
-        return describe_here(states, weights, self.quantiles)
+        states, log_weights = (
+            np.empty((self.reported, len(sets), self.size)),
+            np.empty((len(sets), self.size)),
+        )
+        sizes[t - 1] = 0.0
+        for k, (own, weights) in enumerate(sets):
+            states[:, k] = own[: self.reported]
+            sizes[t - 1] += pairs.effective_logs(weights, log_weights[k])
+        return describe_here(states.reshape(self.reported, -1), log_weights.reshape(-1), self.quantiles)
 
 
 class _BackwardFilter:
