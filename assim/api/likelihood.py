@@ -1,11 +1,13 @@
 """The log-likelihood alone."""
 
 import tempfile
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
 from assim.kernels.blas import single_threaded
 from assim.methods.base import Method, Setup, check_method
+from assim.models.state_space import StateSpaceModel
 from assim.parallel import collective, open_backend
 from assim.streams import check_seed
 
@@ -25,5 +27,7 @@ def log_likelihood(
     """The sum of the terms that `run` gives in `diagnostics`, without the cost of its summaries."""
     check_method(method)
     check_seed(seed)
-    with open_backend(backend, workers) as pool, tempfile.TemporaryDirectory() as folder, single_threaded():
+    # Only a simulation writes files, and making a folder takes longer than a short series does.
+    workdir = nullcontext(".") if isinstance(model, StateSpaceModel) else tempfile.TemporaryDirectory()
+    with workdir as folder, open_backend(backend, workers) as pool, single_threaded():
         return method.log_likelihood(Setup(model, observations, start, times, seed, None, pool, Path(folder)))

@@ -59,11 +59,15 @@ def _observe(model: CompiledModel, x: np.ndarray, t: int, rng: np.random.Generat
     return np.stack([law.observe(signal, rng) for law, signal in _signals(model, x, t)], axis=1)
 
 
+def compiled_signal(model: CompiledModel, x: np.ndarray, t: int) -> np.ndarray:
+    """(size, k)"""
+    signals = np.empty((len(as_laws("observation", model.observation)), len(x)))
+    _apply(model, "signal", x, signals, np.zeros(len(signals)), t)
+    return signals.T
+
+
 def _signals(model: CompiledModel, x: np.ndarray, t: int) -> list[tuple[Law, np.ndarray]]:
-    laws = as_laws("observation", model.observation)
-    signals = np.empty((len(laws), len(x)))
-    _apply(model, "signal", x, signals, np.zeros(len(laws)), t)
-    return list(zip(laws, signals, strict=True))
+    return list(zip(as_laws("observation", model.observation), compiled_signal(model, x, t).T, strict=True))
 
 
 def _apply(

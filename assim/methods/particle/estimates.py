@@ -1,7 +1,8 @@
 """Means, spreads and quantiles of weighted particles, wherever they are held."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,6 +11,7 @@ from assim.kernels.particle import blocks, summaries
 from assim.methods.particle.cloud import Cloud
 from assim.methods.particle.team import Team, joined
 from assim.models.additive import AdditiveModel
+from assim.models.compiled import CompiledModel, compiled_signal, writes
 from assim.models.state_space import checked, offers
 from assim.streams import Purpose
 
@@ -80,6 +82,14 @@ def _moments(cloud: Cloud, source: Source) -> tuple[int, np.ndarray]:
     return len(values), _block_moments(cloud, values)
 
 
+def signal_of(model: Any) -> Callable[[np.ndarray, int], np.ndarray] | None:
+    """For a model whose observations are a signal in noise of known laws."""
+    if isinstance(model, AdditiveModel):
+        return model.signal
+    compiled = isinstance(model, CompiledModel) and writes(model, "particle_signal")
+    return partial(compiled_signal, model) if compiled else None
+
+
 def _with_signal(cloud: Cloud, source: slice, t: int) -> tuple[int, np.ndarray]:
     program, model, rows, observed = cloud.program, cloud.model, source.stop, cloud.shape.observed
     if program is not None and len(program.observation_laws):
@@ -92,9 +102,9 @@ def _with_signal(cloud: Cloud, source: slice, t: int) -> tuple[int, np.ndarray]:
         return _moments(cloud, source)
     tables, log_weights = [np.empty((0, 2 + 2 * (rows + observed)))], cloud.log_weights
     for part, rng in cloud.draws(Purpose.PREDICTION, t):
-        states, additive = cloud.states(part), isinstance(model, AdditiveModel)
-        signal = model.signal(states, t) if additive else model.observe(states, t, rng)
-        signal = checked(model, "signal" if additive else "observe", signal, (len(states), observed), t)
+        states, known = cloud.states(part), signal_of(model)
+        signal = known(states, t) if known else model.observe(states, t, rng)
+        signal = checked(model, "signal" if known else "observe", signal, (len(states), observed), t)
         low, high = (cloud.partition.block_at(cloud.first + edge) for edge in (part.start, part.stop))
         tables.append(np.empty((high - low, tables[0].shape[1])))
         values, span = (

@@ -10,12 +10,17 @@ from assim.errors import InputError
 from assim.kernels.particle import noise
 from assim.kernels.particle.fused import Program
 from assim.models import laws
+from assim.models.additive import AdditiveModel
 from assim.models.compiled import CompiledModel, callback_address, parameter_values, writes
 from assim.models.laws import Law, as_laws
 from assim.models.linear import Linear
 from assim.models.state_space import StateSpaceModel, offers
 
 _BYPASSED = ("transition", "log_likelihood", "drift", "signal", "loading")
+_TWINS = {
+    ("particle_transition",): ("drift", "loading", "transition"),
+    ("particle_log_likelihood", "particle_signal"): ("signal", "log_likelihood"),
+}
 _NO_MATRICES = np.zeros((1, 1, 1))
 _NO_LAWS = np.zeros((0, 5))
 
@@ -68,12 +73,31 @@ def build_program(model: StateSpaceModel, dimension: int, observed: int) -> Prog
     if offers(model, "adapt"):
         return None
     if isinstance(model, CompiledModel):
-        depth = max(_holder(model, "particle_transition"), 1)
-        bypassable = all(_holder(model, name) >= depth for name in _BYPASSED)
-        return _compiled_program(model, dimension, observed) if bypassable else None
+        return _compiled_program(model, dimension, observed) if _is_compiled(model) else None
     if isinstance(model, Linear) and not overrides(model, Linear, *_BYPASSED):
         return _linear_program(model, dimension, observed)
     return None
+
+
+def _is_compiled(model: CompiledModel) -> bool:
+    """A model with both forms of a part runs in NumPy if a subclass has changed that form alone. If it has
+    changed the compiled form alone, then other methods would silently run the old model."""
+    compiled = True
+    for own, twins in _TWINS.items():
+        name = min(own, key=lambda name: _holder(model, name))
+        depth, written = _holder(model, name), [twin for twin in twins if _is_written(model, twin)]
+        if written and depth < min(_holder(model, twin) for twin in written):
+            raise InputError(
+                f"{type(model).__name__} changes {name} but inherits {written[0]}; change both, or that alone"
+            )
+        compiled &= all(_holder(model, twin) >= depth for twin in written)
+    return compiled
+
+
+def _is_written(model: object, name: str) -> bool:
+    found = getattr(model, name, None)
+    general = [getattr(base, name, None) for base in (CompiledModel, AdditiveModel)]
+    return found is not None and getattr(found, "__func__", found) not in general
 
 
 def _check_observed(model: object, expected: int, observed: int) -> None:

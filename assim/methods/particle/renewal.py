@@ -67,37 +67,76 @@ def _end_merging(cloud: Cloud) -> None:
 
 @np.errstate(invalid="ignore")  # a move out of the domain gives NaN, and is refused
 def move(cloud: Cloud, sweeps: int, recent: Sequence[np.ndarray | None], t: int) -> tuple[int, int]:
-    """Random-walk Metropolis-Hastings on each state of the window in turn (Gilks and Berzuini 2001).
+    """Random-walk Metropolis-Hastings on the window of states up to t (Gilks and Berzuini 2001).
 
-    recent[j] is the observation at t − j, if any. A move of the state at s is accepted by the ratio of
-    p(y_s | x_s) p(x_s | x_{s−1}) p(x_{s+1} | x_s), with the particle's own neighbours; the newest state
-    has no third factor. Returns the counts of moves accepted and tried.
+    A sweep moves each state alone. Neighbours hold each other in place, so it then moves runs of states
+    together, by a tent of random width. Returns the counts of moves accepted and tried.
     """
-    model, accepted, tried = cloud.model, 0, 0
-    density = TransitionDensity(model, cloud.shape.dimension, "moves")
-
-    def fit(states: np.ndarray, j: int) -> np.ndarray:
-        y = recent[j]
-        return np.zeros(len(states)) if y is None else log_likelihood(model, states.copy(), y, t - j).copy()
-
+    density, accepted, tried = TransitionDensity(cloud.model, cloud.shape.dimension, "moves"), 0, 0
     for part, rng in cloud.draws(Purpose.MOVES, t):
         path = [cloud.states(part, j) for j in range(len(recent) + 1)]
-        pilots, size = path[1][:: max(1, len(path[1]) // _PILOTS)], len(path[0])
-        one, other = (np.array(model.transition(pilots.copy(), t, rng)) for _ in range(2))
-        scale = np.median(np.abs(one - other), axis=0)
-        links = [density.between(path[j], path[j + 1], t - j) for j in range(len(recent))]
-        fits = [fit(path[j], j) for j in range(len(recent))]
-        for j in list(range(len(recent))) * sweeps:
-            factors = np.exp(rng.uniform(*_LOG_FACTORS, (size, 1)))
-            trial = path[j] + factors * scale * rng.standard_normal(path[j].shape)
-            terms = [(fits[j], fit(trial, j)), (links[j], density.between(trial, path[j + 1], t - j, True))]
-            if j:
-                terms.append((links[j - 1], density.between(path[j - 1], trial, t - j + 1, True)))
-            accept = sum(new - old for old, new in terms) > -rng.standard_exponential(size)
-            np.copyto(path[j], trial, where=accept[:, None])
-            for old, new in terms:
-                np.copyto(old, new, where=accept)
-            accepted, tried = accepted + int(np.count_nonzero(accept)), tried + size
+        window = _Window(cloud.model, density, path, recent, t, rng)
+        for _ in range(sweeps):
+            for run in [{j: 1.0} for j in range(len(recent))] + _tents(len(recent), rng):
+                accepted, tried = accepted + window.move(run), tried + len(path[0])
         for j in range(len(recent)):
             cloud.put(part, path[j], j)
     return accepted, tried
+
+
+def _tents(length: int, rng: np.random.Generator) -> list[dict[int, float]]:
+    """Runs that cover the window, each with the height at its lags: that of a random walk tied at its ends."""
+    if length < 2:
+        return []
+    width = 2 ** int(rng.integers(2, max(length.bit_length(), 2) + 1))
+    heights = [min(k, width - k) / math.sqrt(width) for k in range(width)]
+    runs = (
+        {first + k: heights[k] for k in range(1, width) if 0 <= first + k < length}
+        for first in range(-int(rng.integers(width)), length, width)
+    )
+    return [run for run in runs if run]
+
+
+class _Window:
+    """path[j] holds the particles' states at t − j, and recent[j] the observation there, if any."""
+
+    def __init__(
+        self,
+        model: StateSpaceModel,
+        density: TransitionDensity,
+        path: list[np.ndarray],
+        recent: Sequence[np.ndarray | None],
+        t: int,
+        rng: np.random.Generator,
+    ) -> None:
+        self._model, self._density, self._path = model, density, path
+        self._recent, self._t, self._rng = recent, t, rng
+        pilots = path[1][:: max(1, len(path[1]) // _PILOTS)]
+        one, other = (np.array(model.transition(pilots.copy(), t, rng)) for _ in range(2))
+        self._scale = np.median(np.abs(one - other), axis=0)
+        self._links = [density.between(path[j], path[j + 1], t - j) for j in range(len(recent))]
+        self._fits = [self._fit(path[j], j) for j in range(len(recent))]
+
+    def _fit(self, states: np.ndarray, j: int) -> np.ndarray:
+        if (y := self._recent[j]) is None:
+            return np.zeros(len(states))
+        return log_likelihood(self._model, states.copy(), y, self._t - j).copy()
+
+    def move(self, run: dict[int, float]) -> int:
+        """The ratio is that of Π p(y_s | x_s) p(x_s | x_{s−1}), over every factor that holds a moved state,
+        with the particle's own neighbours."""
+        path, rng, size = self._path, self._rng, len(self._path[0])
+        step = (
+            np.exp(rng.uniform(*_LOG_FACTORS, (size, 1))) * self._scale * rng.standard_normal(path[0].shape)
+        )
+        trial = {j: path[j] + height * step for j, height in run.items()}
+        terms = [(self._fits[j], self._fit(trial[j], j)) for j in run]
+        for j in range(max(min(run) - 1, 0), max(run) + 1):
+            ends = trial.get(j, path[j]), trial.get(j + 1, path[j + 1])
+            terms.append((self._links[j], self._density.between(*ends, self._t - j, trial=True)))
+        accept = sum(new - old for old, new in terms) > -rng.standard_exponential(size)
+        for j in run:
+            path[j] = np.where(accept[:, None], trial[j], path[j])
+        for old, new in terms:
+            np.putmask(old, accept, new)
+        return int(np.count_nonzero(accept))

@@ -11,7 +11,7 @@ from assim.errors import InputError
 from assim.methods.base import Setup, Stopwatch
 from assim.methods.particle.ancestry import Smoothed
 from assim.methods.particle.engine import Engine, Report
-from assim.methods.particle.estimates import Summary
+from assim.methods.particle.estimates import Summary, signal_of
 from assim.methods.particle.resampling import normalise
 from assim.methods.series import SeriesSteps
 from assim.models.laws import Poisson, as_laws
@@ -120,7 +120,7 @@ class ParticleSteps(SeriesSteps):
         before, after = (np.array([own.signal for own in found]) for found in (predicted, filtered))
         if not before.size:
             return {}
-        if not (hasattr(self.model, "signal") or hasattr(self.model, "particle_signal")):
+        if signal_of(self.model) is None:
             return {"forecast": before[:, 0], "analysis": after[:, 0]}  # draws of y, whose spread has noise
         laws = as_laws("observation", self.model.observation)
         gain = np.array([law.rate if isinstance(law, Poisson) else 1.0 for law in laws])
