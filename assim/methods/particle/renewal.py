@@ -10,6 +10,7 @@ from assim.methods.particle.density import TransitionDensity
 from assim.methods.particle.resampling import MERGING, duplicates
 from assim.methods.particle.team import Team
 from assim.methods.particle.transport import fetch
+from assim.models.state_space import StateSpaceModel
 from assim.streams import Purpose, generator
 
 _PILOTS = 256  # particles that set the size of a move
@@ -85,7 +86,7 @@ def move(cloud: Cloud, sweeps: int, recent: Sequence[np.ndarray | None], t: int)
 
 
 def _tents(length: int, rng: np.random.Generator) -> list[dict[int, float]]:
-    """Runs that cover the window, each with the height at its lags: that of a random walk tied at its ends."""
+    """Runs that cover the window, each with its heights by lag: those of a random walk tied at its ends."""
     if length < 2:
         return []
     width = 2 ** int(rng.integers(2, max(length.bit_length(), 2) + 1))
