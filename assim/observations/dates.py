@@ -212,6 +212,8 @@ def _from_text(texts: pa.Array, settings: Settings, fault: Fault) -> np.ndarray:
         if not np.isfinite(numbers).all():
             raise fault(int(np.isfinite(numbers).argmin()), "is not a number, as the first time is")
         return numbers
+    if re.match(r"\d{4}/", texts[0].as_py()):
+        texts = pc.replace_substring(texts, "/", "-", max_replacements=2)
     if (dates := _iso(texts, settings, fault)) is not None:
         return dates
     return _spelt(texts, settings, fault)

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable, Iterator
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -50,6 +51,7 @@ _TRUTHS = {
 Place = Callable[[int], str]  # names a row for a message
 
 
+@lru_cache(maxsize=1024, typed=True)
 def column_key(name: object) -> str:
     """What "Error Std" and "error_std" have in common."""
     return re.sub(r"[\s_-]+", "_", str(name).strip().lower())

@@ -35,8 +35,10 @@ def read_bytes(path: Path, count: int = -1) -> bytes:
             raise InputError(
                 f"{path} has {size:,} bytes, and the limit for a text file is {MOST_TEXT_BYTES:,}; split it"
             )
-        with path.open("rb") as file:
-            if not file.peek(2).startswith(b"\x1f\x8b"):
+        with path.open("rb", buffering=0) as file:
+            packed = file.read(2) == b"\x1f\x8b"
+            file.seek(0)
+            if not packed:
                 return file.read(count)
             unpacked, content = gzip.GzipFile(fileobj=file), bytearray()
             while (count < 0 or len(content) < count) and (

@@ -80,7 +80,10 @@ def overrides(state: xr.Dataset) -> dict[str, str]:
 
 def by_name(name: str) -> Meaning:
     words = re.split(r"[_\W]+", re.sub(r"(?<=[a-z])(?=[A-Z])", "_", name).lower())
-    if not _NO_POSITIONS.isdisjoint(words):
+    boundary = re.search(
+        r"(surface|floor|bottom|ground|terrain)_(altitude|height|depth|pressure)", name.lower()
+    )
+    if boundary or not _NO_POSITIONS.isdisjoint(words):
         return Meaning("unknown", name)
     stems = [word[:-1] for word in words[:1] if word[-1:] in _STAGGER_LETTERS]
     return next((_WORDS[word] for word in words + stems if word in _WORDS), Meaning("unknown", name))

@@ -8,6 +8,7 @@ import xarray as xr
 from assim.errors import InputError, is_finite_number
 from assim.state.conventions import Kind, Meaning, by_name, classify, overrides, with_coordinates
 from assim.state.packing import find_packing
+from assim.state.units import METRES, PASCALS
 
 __all__ = ["HORIZONTAL", "Coordinate", "coordinate_variables", "find_coordinates", "with_coordinates"]
 
@@ -40,6 +41,10 @@ def _listed(variable: xr.Variable) -> list[str]:
 def coordinate_variables(state: xr.Dataset) -> set[str]:
     """Data variables that the override, or another variable's attribute, names as coordinates."""
     named = {*overrides(state), *(name for found in state.variables.values() for name in _listed(found))}
+    for found in state.variables.values():  # a UGRID mesh
+        named.update(
+            *(str(found.attrs.get(f"{part}_coordinates", "")).split() for part in ("node", "edge", "face"))
+        )
     return named.intersection(state.data_vars)
 
 
@@ -168,6 +173,7 @@ class _Finder:
     def _choose(self, name: str, kind: Kind, axis: str) -> Coordinate | None:
         variable = self._state.variables[name]
         found = self._candidates(variable, kind, axis)
+        found = [one for one in found if one in variable.dims or self._state.variables[one].notnull().any()]
         for preferred in (self._roles, _listed(variable), variable.dims, ("lon", "lat", axis)):
             found = [one for one in found if one in preferred] or found
         if not found:
@@ -239,6 +245,7 @@ class _Finder:
             key=lambda one: (
                 one.name not in self._roles,
                 one.quantity is None,
+                str(one.units).lower() not in METRES | PASCALS,
                 len(one.dims) > 1 and one.name not in listed and bool(listed),
                 -len(one.dims),
                 one.name not in variable.dims,

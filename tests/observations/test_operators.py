@@ -9,6 +9,7 @@ import assim
 from assim.observations.located import STATUS_NAMES
 from assim.observations.windows import TableWindows
 from assim.state.clock import Clock
+from assim_adapters.lorenz import Lorenz96
 from observation_cases import ensemble_of, fields_of, layout_of, observe, on_grid, place, table
 
 
@@ -261,3 +262,21 @@ def test_averages_beyond_the_limit_are_refused_at_once():
     state = on_grid(np.add, y=np.arange(300.0), x=np.arange(300.0))
     with pytest.raises(assim.InputError, match="covers about 90000 grid points for each of 30000"):
         place(state, table(x=np.ones(30_000), y=1), area_radius=1000)
+
+
+def test_an_area_and_a_layer_combine_under_sloping_levels():
+    state = on_grid(lambda y, k, x: x + 2 * y, y=np.arange(9.0), sigma=np.linspace(0, 1, 5), x=np.arange(9.0))
+    state = state.assign_coords(depth=state.sigma * (100 + 5 * state.x))
+    state["t"] = state.t + state.depth
+    found, _ = observe(state, table(x=4, y=[3, 5], depth_top=10, depth_bottom=[50, 70]), area_radius=2.5)
+    np.testing.assert_allclose(found, [40, 54])
+
+
+def test_a_run_with_a_function_and_thinning_is_the_same_on_any_workers():
+    rng = np.random.default_rng(0)
+    rows = table("energy", 30.0, 5.0, site=rng.uniform(0, 40, 90), time=np.repeat([0.05, 0.1, 0.15], 30))
+    rows = assim.read_observations(rows, operator=lambda x: x**2 / 2, thin=4)
+    one, two = (assim.run(Lorenz96(), rows, assim.LETKF(members=5, radius=6), workers=n) for n in (1, 2))
+    np.testing.assert_array_equal(one["x"], two["x"])
+    boxes = rows.groupby("time").site.agg(lambda at: (at // 4).nunique())
+    np.testing.assert_array_equal(one["diagnostics"]["observations_used"], boxes)

@@ -199,3 +199,17 @@ def test_what_only_sounds_vertical_is_not_taken_for_it():
         [one.name for one in layout_of(state).variables["t"].coordinates] for state in (stations, layers)
     ]
     assert found == [["site"], ["z", "x"]]
+
+
+def test_a_ugrid_mesh_names_its_coordinates():
+    east, north = {"standard_name": "longitude"}, {"standard_name": "latitude"}
+    state = xr.Dataset(
+        {
+            "mesh": ((), 0, {"cf_role": "mesh_topology", "node_coordinates": "a b"}),
+            "a": ("node", [0.0, 2, 0], east),
+            "b": ("node", [0.0, 0, 2], north),
+            "t": ("node", [0.0, 2, 4]),
+        }
+    )
+    assert list(layout_of(state).variables) == ["t"]
+    assert observe(state, table(lon=0.5, lat=0.5))[0] == pytest.approx([1.5])

@@ -35,7 +35,7 @@ def _cast(texts: Any) -> Any:
 
 
 def _blanked(texts: Any, absent: Collection[str]) -> Any:
-    missing = pc.is_in(pc.utf8_lower(texts), pa.array(sorted(absent), texts.type))
+    missing = pc.is_in(pc.ascii_lower(texts), pa.array(sorted(absent), texts.type))
     return pc.if_else(missing, pa.scalar(None, texts.type), texts) if _any(missing) else texts
 
 
@@ -82,7 +82,7 @@ def read_numerals(
 
     A column that does not show its own decimal mark, as 1,234 does not, has that of the others.
     """
-    absent = {*ABSENT, *(fill.lower() for fill in fills)}
+    absent = {*ABSENT, *(fill.encode().lower().decode() for fill in fills)}
     read, unusual, plain, marks = {}, {}, {}, set()
     for name, texts in columns.items():
         numbers = _cast(texts)
