@@ -62,8 +62,8 @@ def labels(dates: np.ndarray) -> tuple[list[tuple[int, int, int]], np.ndarray, n
         )
     known: dict[tuple[int, int, int], int] = {}
     numbered = [known.setdefault((date.year, date.month, date.day), len(known)) for date in dates]
-    clock = [((date.hour * 60 + date.minute) * 60 + date.second) * 10**6 + date.microsecond for date in dates]
-    return list(known), np.array(numbered, np.intp), np.array(clock, np.int64)
+    into = [((date.hour * 60 + date.minute) * 60 + date.second) * 10**6 + date.microsecond for date in dates]
+    return list(known), np.array(numbered, np.intp), np.array(into, np.int64)
 
 
 def offsets_from(origin: Any, dates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
