@@ -74,7 +74,7 @@ def _sections(result: xr.DataTree, departures: Departures, burn_in: int) -> Iter
             for picture in _picture(f"maps of {name}", partial(plot_maps, result, name))
         ],
     )
-    scalars = len(plots.series_of(result))
+    scalars, scores = len(plots.series_of(result)), departures.scores()
     yield Section(
         "The state over time",
         "The mean, and the band in which the state should lie."
@@ -87,7 +87,8 @@ def _sections(result: xr.DataTree, departures: Departures, burn_in: int) -> Iter
         "observation. The Desroziers estimates are what error std and spread should be, by this run.",
         _picture("scores over time", partial(plots.draw_scores, result, departures)),
         _table("Against the truth", truth_scores(result, burn_in))
-        + _table("At the observations", departures.scores()),
+        + _table("At the observations", scores.loc[:, :"rmse"])
+        + _table("Spread against error", scores.loc[:, "forecast_spread":]),
     )
     yield Section(
         "Particle weights",

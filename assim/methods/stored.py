@@ -17,7 +17,6 @@ from assim.observations.located import Operator
 from assim.parallel.interface import Backend, T, TileJob, run_on_pieces
 from assim.parallel.local import LocalBackend
 from assim.state.layout import Layout, assimilated_names
-from assim.state.packing import is_packed
 from assim.state.tiles import Tile, even_slices
 from assim.store.schema import split_evenly
 from assim.store.scratch import Scratch, ScratchArray
@@ -52,10 +51,17 @@ def layout_of(prior: xr.Dataset, member_dim: str, variables: Sequence[str] | Non
         for name in variables:
             check_choice("variable to analyse", name, names)
         return Layout(first, [name for name in names if name in variables])
-    for name in varying:
-        if first[name].dtype.kind in "iu" and first[name].size > 1 and not is_packed(first[name].variable):
-            warn(f"variable {name!r} is {first[name].dtype} and is left alone; make it float to analyse it")
-    return Layout(first, names)
+    whole = [name for name in varying if _holds_integers(first.variables[name])]
+    for name in (name for name in whole if first.variables[name].size > 1):
+        warn(f"variable {name!r} holds integers and is left alone; to analyse it, store it as floats")
+    return Layout(first, [name for name in names if name not in whole])
+
+
+def _holds_integers(variable: xr.Variable) -> bool:
+    """xarray opens integers that have a fill value, such as flags, as floats."""
+    stored = np.dtype(variable.encoding.get("dtype", variable.dtype))
+    packed = {"scale_factor", "add_offset"} & {*variable.attrs, *variable.encoding}
+    return variable.dtype.kind in "iuf" and stored.kind in "iu" and not packed
 
 
 def _is_unread(variable: xr.Variable) -> bool:

@@ -19,16 +19,16 @@ from assim.store.target import Target, remove
 from assim.store.writers import NETCDF_COMPRESSION, ZARR_COMPRESSOR
 
 _KEPT = {"units", "calendar", "coordinates", "bounds", "grid_mapping", "char_dim_name"}
-_OF_THE_STORED_TYPE = {"dtype", "_FillValue", "missing_value"}
+_OF_THE_STORED_TYPE = {"dtype", "_FillValue", "missing_value", "scale_factor", "add_offset", "_Unsigned"}
 _PACKED_RANGES = ("valid_range", "valid_min", "valid_max")
 _WRITTEN_IN_PARTS = 1 << 24  # bytes
 
 
-def _for_writing(variable: xr.Variable, is_zarr: bool) -> xr.Variable:
+def _for_writing(variable: xr.Variable, analysed: bool, is_zarr: bool) -> xr.Variable:
     stored = np.dtype(variable.encoding.get("dtype", variable.dtype))
     # A packed integer's range was chosen for the prior, and the analysis may leave it.
     scaled = not variable.encoding.keys().isdisjoint({"scale_factor", "add_offset"})
-    unpacked = variable.dtype.kind == "f" and (stored.kind != "f" or scaled)
+    unpacked = analysed and variable.dtype.kind == "f" and (stored.kind != "f" or scaled)
     # The type and the fill value go together: dates that were floats with a NaN fill would else become
     # integers with a NaN fill.
     kept = _KEPT if unpacked else _KEPT | _OF_THE_STORED_TYPE
@@ -54,9 +54,14 @@ def _for_writing(variable: xr.Variable, is_zarr: bool) -> xr.Variable:
     return variable
 
 
-def write_ensemble(ensemble: xr.Dataset, observations: xr.Dataset, target: Target, threads: int) -> None:
+def write_ensemble(
+    ensemble: xr.Dataset, analysed: Sequence[str], observations: xr.Dataset, target: Target, threads: int
+) -> None:
     """The ensemble in the root, and the observations in a group of their own."""
-    variables = {name: _for_writing(found, target.is_zarr) for name, found in ensemble.variables.items()}
+    variables = {
+        name: _for_writing(found, name in analysed, target.is_zarr)
+        for name, found in ensemble.variables.items()
+    }
     coords = {name: variables.pop(name) for name in ensemble.coords}
     ensemble = xr.Dataset(variables, coords, ensemble.attrs)
     target.prepare()
@@ -118,7 +123,11 @@ def _rewrite(source: Path, copy: Path, posterior: xr.Dataset, first: int, member
             for member in range(count):
                 key = tuple(member if dim == member_dim else slice(None) for dim in dims)
                 raw, before = stored.variables[name][key], prior.variables[name][key].values
-                after = analysed.variable.isel({member_dim: first + member}).transpose(*raw.dims).values
+                after = (
+                    analysed.variable.isel({member_dim: first + member}, missing_dims="ignore")
+                    .transpose(*raw.dims)
+                    .values
+                )
                 if not (changed := (after != before) & ~np.isnan(after)).any():
                     continue
                 values = raw.values.copy()

@@ -17,9 +17,13 @@ class ScratchArray:
     """The file goes when this object does. A pickled copy reads the same file, and does not own it."""
 
     def __init__(self, shape: tuple[int, ...], dtype: np.dtype, folder: Path | None) -> None:
+        """In a `folder` the file has no name, so that a killed job leaves nothing; no copy can read it."""
         self.shape, self.dtype, self.ndim = shape, dtype, len(shape)
-        descriptor, self._path = tempfile.mkstemp(".scratch", "assim-", folder)
-        weakref.finalize(self, _remove, self._path, os.getpid())
+        descriptor, name = tempfile.mkstemp(".scratch", "assim-", folder)
+        self._path, self._descriptor, self._owner = Path(name), descriptor, os.getpid()
+        weakref.finalize(self, _remove, self._path, descriptor, self._owner)
+        if folder is not None:
+            self._path.unlink()
         size = math.prod(shape) * dtype.itemsize
         try:
             # Now, because a full disk under a mapped file kills the process without a word.
@@ -28,23 +32,28 @@ class ScratchArray:
             os.ftruncate(descriptor, size)
         except OSError as error:
             raise OSError(
-                f"cannot keep {size / 1e9:.3g} GB of members in {Path(self._path).parent}: {error.strerror}"
+                f"cannot keep {size / 1e9:.3g} GB of members in {self._path.parent}: {error.strerror}"
             ) from None
-        finally:
-            os.close(descriptor)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"_owner": None}
 
     def map(self) -> tuple[mmap.mmap, np.ndarray]:
-        with Path(self._path).open("r+b") as file:
-            pages = mmap.mmap(file.fileno(), 0)
+        if self._owner is None:
+            with self._path.open("r+b") as file:
+                pages = mmap.mmap(file.fileno(), 0)
+        else:
+            pages = mmap.mmap(self._descriptor, 0)
         return pages, np.frombuffer(pages, self.dtype).reshape(self.shape)
 
     def __getitem__(self, key: Any) -> np.ndarray:
         return np.array(self.map()[1][key])
 
 
-def _remove(path: str, owner: int) -> None:
+def _remove(path: Path, descriptor: int, owner: int) -> None:
+    os.close(descriptor)
     if os.getpid() == owner:
-        Path(path).unlink(missing_ok=True)
+        path.unlink(missing_ok=True)
 
 
 class Scratch:

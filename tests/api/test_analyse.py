@@ -4,6 +4,7 @@ import sys
 import tempfile
 from pathlib import Path
 
+import cloudpickle
 import numpy as np
 import pytest
 import xarray as xr
@@ -113,6 +114,8 @@ def test_a_prior_beyond_memory_gives_the_same_bits_and_leaves_no_file(out_of_cor
         assert posterior["heat"].chunks and len(list(tmp_path.glob("*.scratch"))) == 2
         gc.collect()
         xr.testing.assert_identical(posterior.compute(), expected)
+        sent = cloudpickle.loads(cloudpickle.dumps(posterior["heat"]))  # as to a dask worker
+        xr.testing.assert_identical(sent.compute(), expected["heat"])
     assert posterior["heat"].dtype == "f4"
     del posterior
     gc.collect()

@@ -95,6 +95,15 @@ def test_beside_with_several_members_a_file(cli):
     xr.testing.assert_identical(xr.load_dataset("b2.nc"), expected(ensemble()).isel(member=slice(4, 6)))
 
 
+def test_flags_with_a_fill_value_stay_integers_and_are_left_alone(cli):
+    prior = ensemble().assign(flag=(ensemble()["heat"] * 3).round())
+    prior.to_netcdf("prior.nc", encoding={"flag": {"dtype": "i1", "_FillValue": -99}})
+    code, _, err = cli("analyse", "prior.nc", *OPTIONS, "--output", "posterior.nc")
+    assert code == 0 and "'flag' holds integers and is left alone" in err
+    before, after = (xr.load_dataset(path, decode_cf=False)["flag"] for path in ("prior.nc", "posterior.nc"))
+    assert after.identical(before) and after.dtype == "i1"
+
+
 def test_set_reaches_the_method(cli):
     code, out, _ = cli(
         "analyse", "prior.nc", *OPTIONS, "--output", "p.nc", "--set", "method.bounds.heat=[-9, 0.1]"

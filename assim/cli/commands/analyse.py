@@ -117,7 +117,9 @@ def _analyse(arguments: Namespace, *, backend: Any) -> None:
             observations = observation_group(done.columns)
             settings = {"prior": paths, "method": method, "observations": table}
             observations.attrs = result_attrs(arguments.seed, settings)
-            write_ensemble(done.posterior, observations, target, min(pool.workers, usable_cores()))
+            write_ensemble(
+                done.posterior, done.names, observations, target, min(pool.workers, usable_cores())
+            )
     counts, writing = describe_counts(done.counts()), time.perf_counter() - analysed
     if not done.counts()["used"]:
         warn(f"no observation was used, so the output equals the prior: {counts}")
