@@ -107,6 +107,14 @@ def scatter(
 
 
 @inline
+def _across(x: float, y: float, side_x: float, side_y: float, t: float, triangle: bool) -> tuple:
+    """The s at which the line from (x, y) along a side passes the origin, and how far outside that is."""
+    s = -(x * side_x + y * side_y) / (side_x * side_x + side_y * side_y)
+    excess = max(max(-s, -t), (s + t if triangle else max(s, t)) - 1)
+    return s, excess if s == s else np.inf
+
+
+@inline
 def _invert(x: tuple, y: tuple, triangle: bool, weights: np.ndarray) -> float:
     """The weights that give the origin from four corners, and how far outside the cell it is, in cells.
 
@@ -118,14 +126,12 @@ def _invert(x: tuple, y: tuple, triangle: bool, weights: np.ndarray) -> float:
     square, constant = gx * fy - gy * fx, y[0] * ex - x[0] * ey
     linear = (ex * fy - ey * fx) - (x[0] * gy - y[0] * gx)
     root = -(linear + np.copysign(np.sqrt(linear * linear - 4 * square * constant), linear)) / 2
-    least, s, t = np.inf, 0.0, 0.0
-    for up in (constant / root, root / square):
-        side_x, side_y = ex + gx * up, ey + gy * up
-        across = -((x[0] + fx * up) * side_x + (y[0] + fy * up) * side_y) / (
-            side_x * side_x + side_y * side_y
-        )
-        excess = max(-across, -up, (across + up if triangle else max(across, up)) - 1)
-        if excess < least and across == across:
+    t = constant / root
+    s, least = _across(x[0] + fx * t, y[0] + fy * t, ex + gx * t, ey + gy * t, t, triangle)
+    if least > 0.0:
+        up = root / square
+        across, excess = _across(x[0] + fx * up, y[0] + fy * up, ex + gx * up, ey + gy * up, up, triangle)
+        if excess < least:
             least, s, t = excess, across, up
     # On an edge to within rounding, the far corners get no weight at all: they may be masked.
     s = 0.0 if s < 1e-14 else 1.0 if s > 1 - 1e-14 else s
@@ -148,6 +154,11 @@ def _offsets(values: np.ndarray, cell: np.ndarray, at: float, period: float) -> 
 
 
 @inline
+def _span(at: tuple) -> float:
+    return max(max(at[0], at[1]), max(at[2], at[3])) - min(min(at[0], at[1]), min(at[2], at[3]))
+
+
+@inline
 def _in_cell(
     values: np.ndarray,
     cell: np.ndarray,
@@ -158,8 +169,8 @@ def _in_cell(
     weights: np.ndarray,
 ) -> float:
     x, y = _offsets(values[0], cell, one, periods[0]), _offsets(values[1], cell, other, periods[1])
-    width, height = max(x) - min(x), max(y) - min(y)
-    torn = 0 < periods[0] < width / 0.47 or 0 < periods[1] < height / 0.47
+    width, height = _span(x), _span(y)
+    torn = 0 < 0.47 * periods[0] < width or 0 < 0.47 * periods[1] < height
     if torn or (spherical and width > _POLAR_SPAN and abs(other) > _POLAR_LATITUDE):
         return np.inf
     return _invert(x, y, cell[2] == cell[3], weights)

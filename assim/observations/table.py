@@ -112,7 +112,7 @@ def reject(faulty: np.ndarray, place: Place, describe: Callable[[int], str]) -> 
 def categories(column: pd.Series) -> tuple[np.ndarray, list[Any]]:
     """Each row's index into the distinct values, of which text is trimmed; −1 where it is empty."""
     codes, distinct = pd.factorize(column)
-    values = [value if callable(value) else str(value).strip() for value in distinct]
+    values = [value if callable(value) else str(value).strip(" \t\r\n") for value in distinct]
     names = {value: None for value in values if value != ""}
     index = {value: k for k, value in enumerate(names)}
     return np.array([index.get(value, -1) for value in values] + [-1], np.int32)[codes], list(names)
@@ -237,6 +237,13 @@ def tidy_columns(frame: pd.DataFrame) -> pd.DataFrame:
     return table
 
 
+def _check_variables(table: pd.DataFrame, spare: np.ndarray, place: Place) -> None:
+    codes, names = categories(table["variable"])
+    if (codes < 0).any():
+        reject((codes < 0) & ~spare, place, lambda row: "variable is empty")
+        table["variable"] = np.array([*names, "none"], object)[codes]
+
+
 def _check_options(table: pd.DataFrame, place: Place) -> None:
     """The optional columns, which say how to treat an observation."""
     for column in (name for name in _POSITIVE if name in table):
@@ -317,10 +324,10 @@ def standardise(
         place,
         lambda row: f"value is {values[row]}; leave a missing value empty or NaN",
     )
-    codes, names = categories(table["variable"])
-    if (codes < 0).any():
-        reject((codes < 0) & ~spare, place, lambda row: "variable is empty")
-        table["variable"] = np.array([*names, "none"], object)[codes]
+    named = table["variable"]
+    # Text that is empty or begins with a blank sorts before "!"; this spares a large table the full look.
+    if not isinstance(named.dtype, pd.StringDtype) or named.isna().any() or (named < "!").any():
+        _check_variables(table, spare, place)
     errors, column = error_std(table, place)
     usable = (errors > 0) & np.isfinite(errors)
     reject(

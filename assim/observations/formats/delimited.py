@@ -3,7 +3,7 @@
 import csv
 import io
 import re
-from collections.abc import Collection, Iterator
+from collections.abc import Callable, Collection, Iterator, Mapping
 from functools import reduce
 from pathlib import Path
 from typing import Any
@@ -16,11 +16,12 @@ import pyarrow.csv
 
 from assim.errors import InputError
 from assim.observations.formats.header import ONE_COLUMN, SPACES, Header, find_header, split_units
-from assim.observations.formats.numerals import read_numerals
+from assim.observations.formats.numerals import plain_type, read_numerals
 from assim.observations.settings import Settings, listed
-from assim.observations.table import EXPECTED, TEXTUAL, Place, column_key
+from assim.observations.table import EXPECTED, TEXTUAL, TIME_NAMES, ZONE_NAMES, Place, column_key
 from assim.observations.text import read_utf8
 
+_SAMPLE_BYTES = 1 << 16
 BLANK_LINE = "blank line"  # a column that says which rows were that, when they are kept
 
 
@@ -78,50 +79,51 @@ class _Body:
             rows.append(cells[:width] + [""] * (width - len(cells)))
         return [pa.chunked_array([[row[k] or None for row in rows]], pa.string()) for k in range(width)]
 
-    def _regular(self) -> list[Any] | None:
+    def _parse(self, types: Mapping[int, Any], stop: int | None = None) -> list[Any] | None:
+        """By Arrow: columns of those types, and the rest as text. None if the body is not that regular."""
         content, header = self._content, self._header
-        if self._keep_blank or header.delimiter in (SPACES, ONE_COLUMN) or self._start == len(content):
-            return None
         # Spreadsheets save empty columns on the right, and the header's empty cells are not counted.
-        line = content[self._start : content.find(b"\n", self._start)]
-        spare = min(
-            line.count(header.delimiter.encode()) + 1 - header.width,
-            len(line) - len(line.rstrip(header.delimiter.encode())),
-        )
-        names = [str(k) for k in range(header.width + max(spare, 0))]
+        line, mark = content[self._start : content.find(b"\n", self._start)], header.delimiter.encode()
+        spare = min(line.count(mark) + 1 - header.width, len(line) - len(line.rstrip(mark)))
+        kinds = {str(k): types.get(k, pa.string()) for k in range(header.width + max(spare, 0))}
         try:
-            table = pyarrow.csv.read_csv(
-                pa.BufferReader(pa.py_buffer(content)[self._start :]),
-                pyarrow.csv.ReadOptions(use_threads=False, column_names=names, block_size=1 << 22),
+            columns = pyarrow.csv.read_csv(
+                pa.BufferReader(pa.py_buffer(content)[self._start : stop]),
+                pyarrow.csv.ReadOptions(use_threads=False, column_names=list(kinds)),
                 pyarrow.csv.ParseOptions(delimiter=header.delimiter),
                 pyarrow.csv.ConvertOptions(
-                    column_types=dict.fromkeys(names, pa.string()),
-                    null_values=[""],
-                    strings_can_be_null=True,
-                    check_utf8=False,
+                    column_types=kinds, null_values=[""], strings_can_be_null=True, check_utf8=False
                 ),
-            )
+            ).columns
         except pa.ArrowInvalid:
             return None
-        columns = table.columns
         if any(column.null_count < len(column) for column in columns[header.width :]):
             return None
-        notes = pc.or_(
-            pc.starts_with(columns[0], "#"), pc.equal(columns[0], header.names[0] if header.names else "#")
-        )
-        if pc.any(notes).as_py():
-            return None
-        if content.find(b'"', self._start) >= 0:  # a stray one swallows lines, and one after a blank is kept
-            marks = (
-                pc.or_(pc.match_substring(column, '"'), pc.match_substring(column, "\n"))
-                for column in columns
-            )
-            if content.count(b'"', self._start) % 2 or any(pc.any(found).as_py() for found in marks):
-                return None
         return columns[: header.width]
 
-    def columns(self) -> list[Any]:
-        return self._regular() or self._irregular()
+    def _regular(self, types: Mapping[int, Any]) -> list[Any] | None:
+        if (columns := self._parse(types)) is None:
+            return None
+        if 0 not in types:
+            repeated = pc.equal(columns[0], [*self._header.names, "#"][0])
+            if pc.any(pc.or_(pc.starts_with(columns[0], "#"), repeated)).as_py():
+                return None
+        # A stray quotation mark swallows lines, and one after a blank is kept.
+        if self._content.find(b'"', self._start) >= 0:
+            texts = [column for k, column in enumerate(columns) if k not in types]
+            marks = (pc.any(pc.match_substring(column, mark)).as_py() for column in texts for mark in '"\n')
+            if self._content.count(b'"', self._start) % 2 or any(marks):
+                return None
+        return columns
+
+    def columns(self, type_of: Callable[[int, Any], Any]) -> list[Any]:
+        """Text; or in a large file, of the type that `type_of` sees in a column's first rows, if all are."""
+        if self._keep_blank or self._header.delimiter in (SPACES, ONE_COLUMN):
+            return self._irregular()
+        stop = self._content.find(b"\n", self._start + _SAMPLE_BYTES)
+        sample = self._parse({}, stop) if stop > 0 else None
+        types = {k: kind for k, texts in enumerate(sample or ()) if (kind := type_of(k, texts))}
+        return (self._regular(types) if types else None) or self._regular({}) or self._irregular()
 
 
 def _names(header: Header, path: Path, wanted: Collection[str]) -> tuple[list[str], dict[str, str]]:
@@ -145,32 +147,50 @@ def _names(header: Header, path: Path, wanted: Collection[str]) -> tuple[list[st
     return names, units
 
 
+def _is_blank(column: Any) -> Any:
+    missing = pc.is_null(column)
+    return pc.or_kleene(missing, pc.utf8_is_space(column)) if column.type == pa.string() else missing
+
+
 def _rows_with_data(columns: list[Any], keep_blank: bool) -> np.ndarray:
     """Not blank rows, nor the sentences that may follow a table."""
     kept = np.ones(len(columns[0]), bool)
-    if not keep_blank and all(
-        pc.any(pc.or_kleene(pc.is_null(one), pc.utf8_is_space(one))).as_py() for one in columns
-    ):
-        filled = reduce(pc.or_kleene, (pc.invert(pc.utf8_is_space(column)) for column in columns))
-        kept = np.array(pc.fill_null(filled, False))
-    for row in range(len(kept) - 1, max(len(kept) - 50, 0), -1) if len(columns) > 1 else ():
-        first, *others = ((column[row].as_py() or "").strip() for column in columns)
-        if any(others) or (first and not re.match(r"\W*[^\W\d]{2,}:? [^\W\d]", first)):
+    if not keep_blank and all(pc.any(_is_blank(column)).as_py() for column in columns):
+        kept = ~np.array(reduce(pc.and_, map(_is_blank, columns)))
+    footed = len(columns) > 1 and columns[0].type == pa.string()
+    for row in range(len(kept) - 1, max(len(kept) - 50, 0), -1) if footed else ():
+        first = (columns[0][row].as_py() or "").strip()
+        if first and not re.match(r"\W*[^\W\d]{2,}:? [^\W\d]", first):
+            break
+        if not all(_is_blank(column[row]).as_py() for column in columns[1:]):
             break
         kept[row] &= not first
     return kept
+
+
+def _textual(names: list[str], settings: Settings) -> set[str]:
+    keys = {*TEXTUAL, *(column_key(name) for key in TEXTUAL for name in listed(settings.columns.get(key)))}
+    if settings.time_format is not None:
+        keys |= {*TIME_NAMES, *map(column_key, listed(settings.columns.get("time")))}
+    return {name for name in names if column_key(name) in keys}
 
 
 def read_table(path: Path, settings: Settings, keep_blank: bool = False) -> tuple[pd.DataFrame, Place]:
     """The table, with units from its header in `attrs`, and a function that gives a row's line."""
     content = read_utf8(path, settings.encoding, code_pages=True)
     wanted = [*settings.mapped, *listed(settings.variables), *settings.rename]
-    header = find_header(
-        content, path, settings, {*EXPECTED, *(column_key(split_units(name)[0]) for name in wanted)}
-    )
-    body = _Body(content, header, path, keep_blank)
-    columns = body.columns()
+    expected = {*EXPECTED, *(column_key(split_units(name)[0]) for name in wanted)}
+    header = find_header(content, path, settings, expected)
     names, units = _names(header, path, wanted)
+    textual = _textual(names, settings)
+    plain_times = settings.calendar is None and not any(column_key(name) in ZONE_NAMES for name in names)
+
+    def type_of(k: int, sample: Any) -> Any:
+        dated = plain_times and column_key(names[k]) == "time"
+        return None if names[k] in textual else plain_type(sample, dated)
+
+    body = _Body(content, header, path, keep_blank)
+    columns = body.columns(type_of)
     kept = _rows_with_data(columns, keep_blank)
     if not kept.all():
         columns = [column.filter(pa.array(kept)) for column in columns]
@@ -178,28 +198,15 @@ def read_table(path: Path, settings: Settings, keep_blank: bool = False) -> tupl
     def place(row: int) -> str:
         return f"{path}, line {body.line_of(kept.nonzero()[0][row])}"
 
-    textual = {*TEXTUAL, *(column_key(name) for key in TEXTUAL for name in listed(settings.columns.get(key)))}
-    if settings.time_format is not None:
-        textual |= {
-            "time",
-            "date",
-            "datetime",
-            "timestamp",
-            *map(column_key, listed(settings.columns.get("time"))),
-        }
-    texts = dict(zip(names, columns, strict=True))
+    cells = dict(zip(names, columns, strict=True))
+    delimiter = header.delimiter
+    if delimiter == ONE_COLUMN and pc.any(pc.match_substring(columns[0], ",")).as_py():
+        delimiter = ";"  # its commas separate nothing
     del columns
-    words = {name: pc.utf8_trim_whitespace(texts.pop(name)) for name in names if column_key(name) in textual}
+    words = {name: pc.utf8_trim_whitespace(cells.pop(name)) for name in textual}
     fills = [fill for fill in listed(settings.fill_values) if isinstance(fill, str)]
-    delimiter = (
-        ";"
-        if header.delimiter == ONE_COLUMN
-        and any(pc.any(pc.match_substring(one, ",")).as_py() for one in texts.values())
-        else header.delimiter
-    )
-    read = read_numerals(texts, settings.decimal, delimiter, fills, place) | words
-    del texts
-    frame = pa.table({name: read.pop(name) for name in names}).to_pandas(use_threads=False)
+    cells = read_numerals(cells, settings.decimal, delimiter, fills, place) | words
+    frame = pa.table({name: cells.pop(name) for name in names}).to_pandas(use_threads=False)
     if keep_blank:
         frame[BLANK_LINE] = np.array(body.blank, bool)[kept]
     frame.attrs = {"source": str(path), "units": units}

@@ -34,6 +34,20 @@ def _cast(texts: Any) -> Any:
     return None
 
 
+def plain_type(sample: Any, dated: bool) -> Any:
+    """The type of a column that needs no second look if the rest is like `sample`, or None."""
+    numbers = _cast(sample)
+    if numbers is not None:
+        clear = numbers.type == pa.int64() or (_has_point(sample) and not _only_grouped(sample))
+        return numbers.type if clear and numbers.null_count < len(numbers) else None
+    for zone in (None, "UTC") if dated else ():
+        try:
+            return pc.cast(sample, pa.timestamp("us", zone)).type
+        except pa.ArrowInvalid:
+            pass
+    return None
+
+
 def _blanked(texts: Any, absent: Collection[str]) -> Any:
     missing = pc.is_in(pc.ascii_lower(texts), pa.array(sorted(absent), texts.type))
     return pc.if_else(missing, pa.scalar(None, texts.type), texts) if _any(missing) else texts
@@ -85,6 +99,10 @@ def read_numerals(
     absent = {*ABSENT, *(fill.encode().lower().decode() for fill in fills)}
     read, unusual, plain, marks = {}, {}, {}, set()
     for name, texts in columns.items():
+        if texts.type != pa.string():  # of a `plain_type`
+            read[name] = texts
+            marks |= {"."} if texts.type == pa.float64() else set()
+            continue
         numbers = _cast(texts)
         if numbers is None:
             texts = pc.utf8_trim(texts, " \t\xa0\u3000\u200b")
@@ -106,7 +124,7 @@ def read_numerals(
             read[name] = numbers
             if numbers.type == pa.float64():
                 plain[name] = texts
-    if not unusual and not marks and delimiter != ";" and decimal != ",":
+    if not unusual and "," not in marks and delimiter != ";" and decimal != ",":
         return read
     # In these, every number with a point could as well be a whole one with its thousands marked.
     grouped = [name for name, texts in plain.items() if _only_grouped(texts)]

@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 
 import assim
 from assim.observations import text
+from assim.observations.formats import delimited
 from assim.observations.text import read_text
 from observation_cases import observe, on_grid
 
@@ -133,6 +134,13 @@ def test_a_file_as_people_save_it_equals_the_clean_one(read, name):
     found = read(content, **options)
     pd.testing.assert_frame_equal(found[list(EXPECTED)], EXPECTED, check_exact=True)
     pd.testing.assert_frame_equal(assim.read_observations(found), found)
+
+
+@pytest.mark.parametrize("name", [*SAVED, *DECLARED])
+def test_the_short_cut_for_large_files_changes_nothing(read, name, monkeypatch):
+    monkeypatch.setattr(delimited, "_SAMPLE_BYTES", 1)  # so the first row stands for the rest
+    content, options = DECLARED.get(name) or (SAVED[name], {})
+    pd.testing.assert_frame_equal(read(content, **options)[list(EXPECTED)], EXPECTED, check_exact=True)
 
 
 @pytest.mark.parametrize(
