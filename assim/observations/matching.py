@@ -20,33 +20,49 @@ from assim.state.geometry import VERTICAL, Geometry
 from assim.state.layout import Layout, Variable
 from assim.state.units import conversion
 
+_BLOCK = 1 << 16  # rows at a time, so that all but the result reuses the same memory
+
 
 class _Matrix:
-    """Collects the rows of an operator, in any order."""
+    """Collects the rows of an operator, in any order between one `close` and the next."""
 
     def __init__(self, count: int) -> None:
-        self._lengths = np.zeros(count, np.intp)
-        self._entries: list[tuple[np.ndarray, np.ndarray, np.ndarray]] = []
+        self._starts = np.zeros(count + 1, np.intp)  # and beyond the closed rows, lengths
+        self._points, self._weights = np.empty(0, np.intp), np.empty(0)
+        self._closed = 0
+        self._open: list[tuple[np.ndarray, np.ndarray, np.ndarray]] = []
 
     def add(self, rows: np.ndarray, stencil: Stencil, placed: np.ndarray) -> None:
         """Uses up the stencil."""
-        points, weights, lengths = (
-            stencil.points.reshape(-1),
-            stencil.weights.reshape(-1),
-            np.empty_like(rows),
-        )
+        points, weights = stencil.points.reshape(-1), stencil.weights.reshape(-1)
+        lengths = np.empty(len(rows), np.intp)
         count = stencils.squeeze(points, weights, placed, lengths)
-        self._lengths[rows] = lengths
-        self._entries.append((rows, points[:count].copy(), weights[:count].copy()))
+        self._starts[rows + 1] = lengths
+        if count < len(points) // 2:
+            points, weights = points[:count].copy(), weights[:count].copy()
+        self._open.append((rows, points, weights))
+
+    def close(self, stop: int) -> None:
+        """No more will be added to the rows before `stop`."""
+        starts = self._starts[self._closed : stop + 1]
+        np.cumsum(starts, out=starts)
+        if starts[-1] > len(self._points):
+            # Room for the rows to come, if they are like these. What is never written takes no memory.
+            to_come = min(len(self._starts) / (stop + 1), 256)
+            points, weights = self._points[: starts[0]], self._weights[: starts[0]]
+            self._points = np.empty(int(starts[-1] * (1.25 * to_come - 0.25)), np.intp)
+            self._weights = np.empty(len(self._points))
+            self._points[: starts[0]], self._weights[: starts[0]] = points, weights
+        while self._open:
+            stencils.scatter(*self._open.pop(), self._starts, self._points, self._weights)
+        self._closed = stop
 
     def operator(
         self, names: tuple[str, ...], codes: np.ndarray, derived: Iterable[Derived] = ()
     ) -> Operator:
-        starts = np.r_[0, np.cumsum(self._lengths)]
-        points, weights = np.empty(starts[-1], np.intp), np.empty(starts[-1])
-        while self._entries:
-            stencils.scatter(*self._entries.pop(), starts, points, weights)
-        return Operator(names, codes, starts, points, weights, tuple(derived))
+        self.close(len(codes))
+        used = slice(self._starts[-1])
+        return Operator(names, codes, self._starts, self._points[used], self._weights[used], tuple(derived))
 
 
 class Matcher:
@@ -73,19 +89,27 @@ class Matcher:
 
         codes, names = categories(table["variable"])
         codes = codes[order]
-        ways, operators = categories(table[OPERATOR]) if OPERATOR in table else (np.full(len(order), -1), [])
-        ways = ways[order]
+        ways, operators = np.full(len(order), -1, np.int8), list[Any]()
+        if OPERATOR in table:
+            ways, operators = categories(table[OPERATOR])
+            ways = ways[order]
         self._nearest = np.array([found == "nearest" for found in operators] + [False])[ways]
         functions = np.where(np.array([callable(found) for found in operators] + [False])[ways], ways, -1)
-        matrix, derived = _Matrix(len(order)), []
-        for code, name in enumerate(names):
-            own = codes == code
-            for way in np.unique(functions[own]) if operators else [-1]:
-                rows = (own & (functions == way)).nonzero()[0]
-                if way >= 0:
-                    derived.append(self._derive(name, operators[way], rows))
-                elif name in layout.variables or self._needed[rows].any():
+        derived = [
+            self._derive(names[code], operators[way], ((codes == code) & (functions == way)).nonzero()[0])
+            for code, way in sorted(
+                {*zip(codes[functions >= 0].tolist(), functions[functions >= 0].tolist(), strict=True)}
+            )
+        ]
+        matrix, linear = _Matrix(len(order)), np.where(functions < 0, codes, -1)
+        # Area averages go all at once, so that their limit is checked before the work.
+        block = len(order) + 1 if "area_radius" in table else _BLOCK
+        for first in range(0, len(order), block):
+            for code, name in enumerate(names):
+                rows = first + (linear[first : first + block] == code).nonzero()[0]
+                if len(rows) and (name in layout.variables or self._needed[rows].any()):
                     self._observe(self._variable(name), rows, matrix)
+            matrix.close(min(first + block, len(order)))
         self.operator = matrix.operator(tuple(names), codes, (found for found in derived if len(found.rows)))
 
         # Where and when come before quality, but a row that was rejected need not have had a position.
@@ -107,7 +131,7 @@ class Matcher:
         target = str(variable.attrs.get("units") or "").strip()
         if "units" not in self._table or not target:
             return
-        codes, spellings = categories(self._table["units"])
+        codes, spellings = self.positions.categories("units")
         codes = codes[self._order[rows]]
         for code, units in enumerate(spellings):
             own = rows[codes == code]

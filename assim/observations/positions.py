@@ -33,6 +33,7 @@ class Positions:
             found for variable in layout.variables.values() for found in variable.coordinates
         ]
         self._numbers: dict[str, np.ndarray] = {}
+        self._categories: dict[str, tuple[np.ndarray, list[str]]] = {}
         self.read: dict[str, np.ndarray] = {}  # the position columns that were used, as the table has them
 
     def namer(self, rows: np.ndarray) -> Place:
@@ -42,6 +43,11 @@ class Positions:
         if column not in self._numbers:
             self._numbers[column] = numbers(self.table, column, self._place)
         return self._numbers[column]
+
+    def categories(self, column: str) -> tuple[np.ndarray, list[str]]:
+        if column not in self._categories:
+            self._categories[column] = categories(self.table[column])
+        return self._categories[column]
 
     def _spellings(self, coordinate: Coordinate) -> Iterator[tuple[str, float]]:
         """Column names, each with the sign that turns it into the coordinate."""
@@ -78,7 +84,7 @@ class Positions:
         if f"{column}_units" not in self.table:
             return values
         target = "degree" if coordinate.kind in _SHORT else coordinate.units
-        codes, spellings = categories(self.table[f"{column}_units"])
+        codes, spellings = self.categories(f"{column}_units")
         for code, units in enumerate(spellings):
             own = (codes[rows] == code) & ~np.isnan(values)
             if units == "period" and (coordinate.period or np.nanmax(np.abs(coordinate.values)) <= 1):

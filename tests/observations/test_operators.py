@@ -6,6 +6,7 @@ import pytest
 import xarray as xr
 
 import assim
+from assim.observations import matching
 from assim.observations.located import STATUS_NAMES
 from assim.observations.windows import TableWindows
 from assim.state.clock import Clock
@@ -256,6 +257,18 @@ def test_error_blocks_reach_the_analysis():
 def test_bad_settings(columns, options, message):
     with pytest.raises(assim.InputError, match=message):
         place(plane(), table(x=1, y=1, **columns), **options)
+
+
+def test_blocks_of_rows_join_up(monkeypatch):
+    rng = np.random.default_rng(2)
+    # At grid points first, so that later blocks need more room than the first ones foretell.
+    x, y = np.c_[rng.integers(0, 10, (2, 50)), rng.uniform(0, 9, (2, 53))]
+    names = rng.choice(["t", "s", "half"], len(x))
+    monkeypatch.setattr(matching, "_BLOCK", 10)
+    found, _ = observe(
+        plane().assign(s=-plane().t), table(names, x=x, y=y), operator={"half": lambda t: t / 2}
+    )
+    np.testing.assert_allclose(found, (10 * y + x) * pd.Series(names).map({"t": 1, "s": -1, "half": 0.5}))
 
 
 def test_averages_beyond_the_limit_are_refused_at_once():
