@@ -42,7 +42,9 @@ def kalman():
                 f"Kalman log-likelihood against statsmodels, {peer.k_states} states, {steps:,} steps",
                 seconds["theirs"] / seconds["ours"],
                 f"{seconds['ours'] * 20:.2f} against {seconds['theirs'] * 20:.2f} µs a step",
-                least=2,
+                least=2
+                if steps > 500
+                else None,  # on a short series this measures the calls more than the filters
             )
 
 

@@ -36,14 +36,14 @@ def main():
     arguments = parser.parse_args()
     arguments.output.mkdir(parents=True, exist_ok=True)
     method = assim.ParticleFilter(
-        3000 if arguments.small else 50_000, auxiliary=True, quantiles=[0.05, 0.5, 0.95]
+        3000 if arguments.small else 20_000, auxiliary=True, quantiles=[0.05, 0.5, 0.95]
     )
 
     series = assim.simulate(
-        models.StochasticVolatility(0.1, 0.9, assim.Normal(0, 0.4)), 40 if arguments.small else 600
+        models.StochasticVolatility(0.1, 0.9, assim.Normal(0, 0.7)), 40 if arguments.small else 300
     )
     model = models.SelfOrganisingVolatility(discount=0.99)
-    truth = [series["log_variance"], 0.1, 0.9, np.log(0.4**2)]
+    truth = [series["log_variance"], 0.1, 0.9, np.log(0.7**2)]
     draw(
         assim.run(model, series["observations"], method),
         model.variables,

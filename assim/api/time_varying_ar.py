@@ -80,21 +80,27 @@ class _Likelihood:
             raise InputError(
                 "no samples are left to score: they are missing, follow missing ones, or are all zero"
             )
+        # Multiples of σ² are vague only if σ² is not small, so a fixed autoregression sizes it first.
+        targets = self.observations[:, : model.block][self._scored]
+        design = model.matrices.observation[:, : model.block, : model.order][self._scored]
+        residual = np.mean(np.square(targets - design @ np.linalg.lstsq(design, targets)[0]))
+        self._unit = min(1.0, max(residual, 1e-12 * np.mean(np.square(targets))))
 
     def model(self, ratio: float, variance: float) -> TimeVaryingAutoregressive:
         return replace(
             self._model,
             coefficient_noise=Normal(0.0, math.sqrt(ratio * variance)),
             sample_noise=Normal(0.0, math.sqrt(variance)),
-            coefficient_prior=Normal(0.0, math.sqrt(_PRIOR_RATIO * variance)),
-            break_std=math.sqrt(_BREAK_RATIO * variance),
+            coefficient_prior=Normal(0.0, math.sqrt(_PRIOR_RATIO * variance / self._unit)),
+            break_std=math.sqrt(_BREAK_RATIO * variance / self._unit),
         )
 
     def concentrated(self, ratio: float) -> tuple[float, float]:
         """ℓ at the best σ², and that σ², when every variance is a multiple of it."""
         model = self.model(ratio, 1.0)
-        system = structure.gaussian_system(model, model.matrices)
-        found = forward(system, self.observations, structure.gaussian_prior(model), record=False)
+        laws = structure.gaussian_laws(model, "time_varying_ar")
+        system = structure.gaussian_system(laws, model.matrices)
+        found = forward(system, self.observations, structure.gaussian_prior(laws), record=False)
         errors, factors = found.innovations[self._scored], found.variances[self._scored]
         variance = float(np.mean(errors**2 / factors))
         return -0.5 * (len(errors) * (math.log(2 * math.pi * variance) + 1) + np.log(factors).sum()), variance

@@ -8,7 +8,6 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy import linalg
 
 from assim.errors import InputError, check_count
 from assim.models.laws import Law, as_laws
@@ -32,7 +31,10 @@ class _Adding(Linear):
             if isinstance(term, Law):
                 noises.append(term)
                 continue
-            parts += [replace(own, observation=None) for own in getattr(term, "components", [term])]
+            own: Any = (
+                term if term.observation is None or isinstance(term, Sum) else replace(term, observation=None)
+            )  # type: ignore[type-var]
+            parts += getattr(own, "components", [own])
             noises += [] if term.observation is None else [term.observation]  # type: ignore[list-item]
         if len(noises) > 1:
             raise InputError("a sum has one observation noise, but more than one of its terms gives one")
@@ -74,8 +76,9 @@ class Component(_Adding):
     def matrices(self) -> Matrices:
         recursion = self.recursion()
         size = len(recursion)
-        transition = np.vstack([recursion, np.eye(size - 1, size)])
-        return Matrices(transition[None], np.eye(size, 1)[None], np.eye(1, size)[None])
+        transition, first = np.eye(size, k=-1), np.eye(1, size)
+        transition[0] = recursion
+        return Matrices(transition[None], first.reshape(1, size, 1), first[None])
 
 
 @dataclass(frozen=True)
@@ -152,7 +155,7 @@ class Sum(_Adding):
     def system(self) -> tuple[Law, ...]:  # type: ignore[override]
         return tuple(part.system for part in self.components)
 
-    @property
+    @cached_property
     def prior(self) -> tuple[Law, ...]:  # type: ignore[override]
         laws = [law for part in self.components for law in as_laws("prior", part.prior)]
         return tuple(laws[k] for k in self._order)
@@ -164,8 +167,12 @@ class Sum(_Adding):
 
     @cached_property
     def matrices(self) -> Matrices:
-        blocks = linalg.block_diag(*(part.matrices.transition[0] for part in self.components))
+        blocks, first = np.zeros((len(self._order),) * 2), 0
+        for part in self.components:
+            own = part.matrices.transition[0]
+            blocks[first : first + len(own), first : first + len(own)] = own
+            first += len(own)
         loading = np.eye(len(blocks), len(self.components))
         return Matrices(
-            blocks[np.ix_(self._order, self._order)][None], loading[None], loading.sum(1)[None, None]
+            blocks.take(self._order, 0).take(self._order, 1)[None], loading[None], loading.sum(1)[None, None]
         )

@@ -115,6 +115,12 @@ def test_breaks_known_and_unknown(difference):
     assert_allclose(peaks, np.arccos(np.array([1.4, -0.6]) * 1.8 / 3.2) / (2 * np.pi), atol=0.01)
 
 
+def test_a_series_of_small_numbers_gives_the_same_coefficients():
+    y = switching()[0]
+    large, small = (assim.time_varying_ar(y * unit, 2, block=20, breaks=[420]) for unit in (1, 1e-5))
+    assert_allclose(small["coefficient"], large["coefficient"], atol=0.005)
+
+
 def test_the_smoothness_prior_is_ridge_regression():
     y, order = switching()[0][:60], 3
     laws = {"coefficient_noise": Normal(0, 1e-10), "sample_noise": Normal(0, 2.0)}

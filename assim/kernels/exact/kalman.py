@@ -1,11 +1,14 @@
 """The square-root Kalman filter and smoother."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
-from assim.kernels.exact.square_root import at, copy_gaussian, predict, triangularise, update
-from assim.kernels.jit import kernel
+from assim.kernels.exact.square_root import at, copy_gaussian, plain, predict, triangularise, update
+from assim.kernels.jit import inline, kernel, routine
+
+_SETTLED = 1e-13  # a change of the root in one step that is little more than rounding
 
 
 class System(NamedTuple):
@@ -26,8 +29,7 @@ class System(NamedTuple):
 
 
 def as_system(*parts: np.ndarray) -> System:
-    """With one type for every array, each kernel compiles once."""
-    return System(*(np.require(part, np.float64, ["C", "W"]) for part in parts))
+    return System(*map(plain, parts))
 
 
 class Gaussians(NamedTuple):
@@ -47,59 +49,125 @@ class Pass(NamedTuple):
     """The values of a step are taken in turn, so each innovation is given the values before it."""
 
     innovations: np.ndarray  # (n, k), NaN where a value is missing
-    variances: np.ndarray  # (n, k)
+    variances: np.ndarray  # (n, k), likewise
+    terms: np.ndarray  # (n,), the log-likelihoods
     predicted: Gaussians
     filtered: Gaussians
 
-    @property
-    def terms(self) -> np.ndarray:
-        """log p of each value, (n, k); 0 where it is missing."""
-        with np.errstate(over="ignore", invalid="ignore"):  # callers name the step that is not finite
-            terms = -0.5 * (np.log(2 * np.pi * self.variances) + np.square(self.innovations) / self.variances)
-        terms[self.variances == -1.0] = 0.0
-        return terms
+
+class _Work(NamedTuple):
+    mean: np.ndarray  # (d,)
+    root: np.ndarray  # (d + q, d)
+    projected: np.ndarray  # (d,)
+    gains: np.ndarray  # (k, d)
+    entries: np.ndarray  # (d · d, 2), where the transition is not zero
+
+
+@inline
+def _term(innovation: float, variance: float, log_variance: float) -> float:
+    return -0.5 * (log_variance + innovation * innovation / variance)
+
+
+@inline
+def _has_settled(old: np.ndarray, new: np.ndarray) -> bool:
+    for row in range(len(old)):
+        for i in range(row + 1):
+            if not abs(new[row, i] - old[row, i]) <= _SETTLED * (abs(old[row, i]) + abs(old[i, i])):
+                return False
+    return True
+
+
+@routine
+def _coast(system: System, values: np.ndarray, first: int, mean: np.ndarray, out: Pass, work: _Work) -> int:
+    """Repeat the step before `first` for the mean alone, until a value is missing. Returns where it stopped.
+
+    That step kept its root, so a full step would find the same gains again, and give these very bits.
+    """
+    size, width, count, new = len(mean), values.shape[1], 0, work.mean
+    for i in range(size):
+        for j in range(size):
+            if system.transition[0, i, j] != 0.0:
+                work.entries[count, 0], work.entries[count, 1] = i, j
+                count += 1
+    logs, variances = work.projected, out.variances[first - 1]
+    for k in range(width):
+        logs[k] = math.log(2 * math.pi * variances[k])
+    for n in range(first, len(values)):
+        for k in range(width):
+            if np.isnan(values[n, k]):
+                return n
+        entry = 0
+        for i in range(size):
+            total = system.offset[0, i]
+            while entry < count and work.entries[entry, 0] == i:
+                j = work.entries[entry, 1]
+                total += system.transition[0, i, j] * mean[j]
+                entry += 1
+            new[i] = total
+        if len(out.predicted.means):
+            copy_gaussian(new, out.predicted.roots[n - 1], out.predicted.means[n], out.predicted.roots[n])
+        term = 0.0
+        for k in range(width):
+            innovation = values[n, k] - system.bias[0, k]
+            for j in range(size):
+                if system.observation[0, k, j] != 0.0:
+                    innovation -= system.observation[0, k, j] * new[j]
+            for i in range(size):
+                mean[i] = new[i] = new[i] + work.gains[k, i] * innovation
+            out.innovations[n, k], out.variances[n, k] = innovation, variances[k]
+            term += _term(innovation, variances[k], logs[k])
+        out.terms[n] = term
+        if len(out.filtered.means):
+            copy_gaussian(mean, out.filtered.roots[n - 1], out.filtered.means[n], out.filtered.roots[n])
+    return len(values)
 
 
 @kernel
 def _forward(
-    system: System,
-    values: np.ndarray,
-    state: Gaussians,
-    out: Pass,
-    new_mean: np.ndarray,
-    work: np.ndarray,
-    scratch: np.ndarray,
+    system: System, values: np.ndarray, state: Gaussians, steady: bool, out: Pass, work: _Work
 ) -> None:
-    recording = len(out.filtered.means) > 0
-    for n in range(len(out.innovations)):
+    n = 0
+    while n < len(out.terms):
         mean, root = at(state.means, n), at(state.roots, n)
-        predict(
-            at(system.transition, n), at(system.offset, n), at(system.noise, n), mean, root, new_mean, work
-        )
+        transition, offset, noise = at(system.transition, n), at(system.offset, n), at(system.noise, n)
+        predict(transition, offset, noise, mean, root, work.mean, work.root)
         if len(out.predicted.means):
-            copy_gaussian(new_mean, work, out.predicted.means[n], out.predicted.roots[n])
+            copy_gaussian(work.mean, work.root, out.predicted.means[n], out.predicted.roots[n])
         y, rows, bias, std = at(values, n), at(system.observation, n), at(system.bias, n), at(system.std, n)
+        term, repeats = 0.0, steady
         for k in range(len(y)):
+            innovation = variance = np.nan
             if np.isnan(y[k]):
-                out.innovations[n, k], out.variances[n, k] = np.nan, -1.0
+                repeats = False
             else:
-                found = update(rows[k], y[k] - bias[k], std[k], new_mean, work, scratch)
-                out.innovations[n, k], out.variances[n, k] = found
-        copy_gaussian(new_mean, work, mean, root)
-        if recording:
+                innovation, variance = update(
+                    rows[k], y[k] - bias[k], std[k], work.mean, work.root, work.projected, work.gains[k]
+                )
+                term += _term(innovation, variance, math.log(2 * math.pi * variance))
+            out.innovations[n, k], out.variances[n, k] = innovation, variance
+        out.terms[n], repeats = term, repeats and _has_settled(root, work.root)
+        copy_gaussian(work.mean, root if repeats else work.root, mean, root)
+        if len(out.filtered.means):
             copy_gaussian(mean, root, out.filtered.means[n], out.filtered.roots[n])
+        n = _coast(system, values, n + 1, mean, out, work) if repeats else n + 1
 
 
-def forward(system: System, values: np.ndarray, state: Gaussians, record: bool = True) -> Pass:
+def forward(
+    system: System, values: np.ndarray, state: Gaussians, record: bool = True, steady: bool = False
+) -> Pass:
     """Predict and update `state` in place: one Gaussian through the steps of values (n, k), or n Gaussians
-    through the one step of values (1, k). Without `record` the pass holds only the innovations."""
-    count, size = max(len(values), len(state.means)), state.means.shape[1]
+    through the one step of values (1, k).
+
+    record: keep the predicted and filtered Gaussians.
+    steady: there is one Gaussian and the system never changes, so the covariance may settle.
+    """
+    count, size, width = max(len(values), len(state.means)), state.means.shape[1], values.shape[1]
     kept = count if record else 0
-    innovations, variances = np.empty((2, count, values.shape[1]))
-    out = Pass(innovations, variances, Gaussians.empty(kept, size), Gaussians.empty(kept, size))
-    work = np.empty((size + system.noise.shape[2], size))
-    values = np.require(values, np.float64, ["C", "W"])
-    _forward(system, values, state, out, np.empty(size), work, np.empty((2, size)))
+    columns = np.empty((count, width)), np.empty((count, width)), np.empty(count)
+    out = Pass(*columns, Gaussians.empty(kept, size), Gaussians.empty(kept, size))
+    root, entries = np.empty((size + system.noise.shape[2], size)), np.empty((size * size, 2), np.uint32)
+    work = _Work(np.empty(size), root, np.empty(max(size, width)), np.empty((width, size)), entries)
+    _forward(system, plain(values), state, steady, out, work)
     return out
 
 
@@ -126,7 +194,7 @@ def _backward(
             y, rows, bias, std = values[n], at(system.observation, n), at(system.bias, n), at(system.std, n)
             for k in range(len(y)):
                 if not np.isnan(y[k]):
-                    update(rows[k], y[k] - bias[k], std[k], joint_mean, work, scratch)
+                    update(rows[k], y[k] - bias[k], std[k], joint_mean, work, scratch[0], scratch[1])
             for i in range(size):
                 for j in range(size):
                     joint_mean[i] += z[j] * work[size + j, i]
@@ -158,7 +226,7 @@ def backward(system: System, values: np.ndarray, filtered: Gaussians) -> Gaussia
     smoothed = Gaussians.empty(steps, size)
     work = np.empty((2 * size + system.noise.shape[2], 2 * size))
     joint = np.empty(2 * size), work, np.empty((2, 2 * size))
-    values = np.require(values, np.float64, ["C", "W"])
+    values = plain(values)
     _backward(
         system, values, filtered, smoothed, *joint, np.zeros(size), np.empty((2 * size, size)), np.eye(size)
     )

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from assim.kernels.exact.square_root import at
+from assim.kernels.exact.square_root import at, plain
 from assim.kernels.jit import inline, kernel
 
 
@@ -25,14 +25,10 @@ def _recur(
         _advance(at(decay, n), at(gain, n), out[n - 1] if n else state, inputs[n], out[n])
 
 
-def _plain(*arrays: np.ndarray) -> list[np.ndarray]:
-    return [np.require(array, np.float64, ["C", "W"]) for array in arrays]
-
-
 def recur(decay: np.ndarray, gain: np.ndarray, inputs: np.ndarray, state: np.ndarray) -> np.ndarray:
     """x_1..x_n, from decay (1 or n, d, d), gain (1 or n, d, k), inputs (n, k) and x_0 (d,)."""
     out = np.empty((len(inputs), len(state)))
-    _recur(*_plain(decay, gain, inputs, state), out)
+    _recur(*map(plain, (decay, gain, inputs, state)), out)
     return out
 
 
@@ -81,7 +77,7 @@ def score(
     decay: np.ndarray, gain: np.ndarray, readout: np.ndarray, inputs: np.ndarray, state: np.ndarray, drop: int
 ) -> float:
     """½ Σ_{j > drop} (|u_j|² − |u_j − C x_{j−1}|²), without the large part that would cancel."""
-    decay, gain, readout, inputs = _plain(decay, gain, readout, inputs)
+    decay, gain, readout, inputs = map(plain, (decay, gain, readout, inputs))
     if gain.size == 1:
         return _scalar_score(
             decay.item(), gain.item(), readout.item(), inputs.reshape(-1), state.item(), drop

@@ -15,6 +15,12 @@ from assim.kernels.jit import inline, routine
 _NOTHING = 1e-150  # its square is still a normal number
 
 
+def plain(array: np.ndarray) -> np.ndarray:
+    """float64, contiguous and writeable: with one type for every array, each kernel compiles once."""
+    array = np.ascontiguousarray(array, np.float64)
+    return array if array.flags.writeable else array.copy()
+
+
 @numba.njit(inline="always")  # without reference counts, only an inlined function may return a view
 def at(arrays: np.ndarray, index: int) -> np.ndarray:
     """One array may stand for all steps, or for all particles."""
@@ -94,16 +100,16 @@ def update(
     std: float,
     mean: np.ndarray,
     root: np.ndarray,
-    scratch: np.ndarray,
+    projected: np.ndarray,
+    gain: np.ndarray,
 ) -> tuple[float, float]:
     """Condition on value = observation · x + N(0, std²), in place (Carlson 1973).
 
-    `observation` acts on the last components of the state, and scratch is (2, d).
+    `observation` acts on the last components of the state, `projected` is scratch, and `gain` gets the gain.
     Returns the innovation and its variance.
     """
     size = len(mean)
     lead = size - len(observation)
-    projected, gain = scratch[0], scratch[1]
     for i in range(size):
         projected[i] = 0.0
         gain[i] = 0.0
@@ -128,9 +134,10 @@ def update(
                 root[row, i] = keep * old - take * gain[i]
                 gain[i] += part * old
             before, inverse_before = after, inverse
-    step = innovation / variance
+    inverse = 1.0 / variance
     for i in range(size):
-        mean[i] += gain[i] * step
+        gain[i] *= inverse
+        mean[i] += gain[i] * innovation
     return innovation, variance
 
 

@@ -110,7 +110,7 @@ class GaussianSumSteps(ExactSteps):
         parts = Gaussians(self.state["means"][old], self.state["roots"][old])
         found = forward(system, self.values[t - 1 : t], parts)
         log_weights = np.log(self.state["weights"])[old] + log_weights[branch]
-        after, term = normalise(self.checked(t - 1, log_weights + found.terms.sum(axis=1)[None])[0])
+        after, term = normalise(self.checked(t - 1, log_weights + found.terms[None])[0])
         self.checked(t - 1, parts.roots[None])
         self._keep(after, parts)
         if np.isnan(self.values[t - 1]).all():

@@ -43,6 +43,7 @@ def _has_jacobian(model: AdditiveModel, name: str) -> bool:
 
 
 class _GaussianSteps(ExactSteps):
+    laws: structure.GaussianLaws
     state_names = Gaussians._fields
     history_names: tuple[str, ...] = Gaussians._fields
 
@@ -53,7 +54,7 @@ class _GaussianSteps(ExactSteps):
     def whole_system(self) -> System: ...
 
     def start(self) -> None:
-        self.state = structure.gaussian_prior(self.model)._asdict()
+        self.state = structure.gaussian_prior(self.laws)._asdict()
 
     def summary(self, gaussians: Gaussians, first: int) -> Summary:
         with np.errstate(over="ignore", invalid="ignore"):
@@ -61,11 +62,11 @@ class _GaussianSteps(ExactSteps):
         return normal_summary(mean, spread, self.quantiles)
 
     def terms(self) -> np.ndarray:
-        return self.advance(0, len(self.values), False)[1].terms.sum(axis=1)
+        return self.advance(0, len(self.values), False)[1].terms
 
     def filter(self, first: int, stop: int) -> Rows:
         system, found = self.advance(first, stop, True)
-        terms = self.checked(first, found.terms.sum(axis=1))
+        terms = self.checked(first, found.terms)
         self.remember(**found.filtered._asdict())
         rows = self.state_rows("forecast", *self.summary(found.predicted, first))
         rows |= self.state_rows(ROOT, *self.summary(found.filtered, first))
@@ -73,10 +74,13 @@ class _GaussianSteps(ExactSteps):
             (system.observation * own.means[:, None]).sum(axis=2) + system.bias
             for own in (found.predicted, found.filtered)
         )
-        noise_mean = structure.means_and_stds(structure.laws_of(self.model, "observation"))[0]
         spread = np.sqrt(np.square(system.observation @ found.predicted.roots.mT).sum(axis=2))
         return rows | self.data_rows(
-            first, terms, forecast=forecast, forecast_spread=spread, analysis=analysis - noise_mean
+            first,
+            terms,
+            forecast=forecast,
+            forecast_spread=spread,
+            analysis=analysis - self.laws.observation[0],
         )
 
     def smoother(self) -> Rows:
@@ -89,14 +93,15 @@ class _KalmanSteps(_GaussianSteps):
     def __init__(self, setup: Setup, method: KalmanFilter) -> None:
         super().__init__(setup, method)
         matrices = structure.linear_matrices(self.model, self.name, self.values)
-        structure.check_gaussian(self.model, self.name)
-        self.system = structure.gaussian_system(self.model, matrices)
+        self.laws = structure.gaussian_laws(self.model, self.name)
+        self.system = structure.gaussian_system(self.laws, matrices)
+        self._steady = all(len(part) == 1 for part in self.model.matrices)
         self.dimension = matrices.transition.shape[1]
         self.stride = max(1, min(8192, 2**20 // self.dimension**2))
 
     def advance(self, first: int, stop: int, record: bool) -> tuple[System, Pass]:
         system = self.system.between(first, stop)
-        return system, forward(system, self.values[first:stop], Gaussians(**self.state), record)
+        return system, forward(system, self.values[first:stop], Gaussians(**self.state), record, self._steady)
 
     def whole_system(self) -> System:
         return self.system
@@ -108,12 +113,11 @@ class _ExtendedSteps(_GaussianSteps):
     def __init__(self, setup: Setup, method: ExtendedKalmanFilter) -> None:
         super().__init__(setup, method)
         structure.check_additive(self.model, self.name)
-        structure.check_gaussian(self.model, self.name)
+        self.laws = structure.gaussian_laws(self.model, self.name)
         structure.check_width(self.model, self.values)
         structure.check_steps(self.model, len(self.values))
-        self.dimension = len(structure.laws_of(self.model, "prior"))
-        self.noise_mean, self.noise_std = structure.means_and_stds(structure.laws_of(self.model, "system"))
-        self.bias, self.std = structure.means_and_stds(structure.laws_of(self.model, "observation"))
+        self.dimension = len(self.laws.prior[0])
+        (self.noise_mean, self.noise_std), (self.bias, self.std) = self.laws.system, self.laws.observation
 
     def _linearise(
         self, name: str, x: np.ndarray, spread: np.ndarray, t: int, width: int
@@ -150,11 +154,11 @@ class _ExtendedSteps(_GaussianSteps):
         for t in range(first + 1, stop + 1):
             systems.append(self._system_at(t, state))
             found = forward(systems[-1], self.values[t - 1 : t], state, record)
-            passes.append((found.innovations, found.variances, *found.predicted, *found.filtered))
+            passes.append((*found[:3], *found.predicted, *found.filtered))
         system = System(*map(np.concatenate, zip(*systems, strict=True)))
         self.remember(**system._asdict())
-        innovations, variances, *rest = map(np.concatenate, zip(*passes, strict=True))
-        return system, Pass(innovations, variances, Gaussians(*rest[:2]), Gaussians(*rest[2:]))
+        parts = list(map(np.concatenate, zip(*passes, strict=True)))
+        return system, Pass(parts[0], parts[1], parts[2], Gaussians(*parts[3:5]), Gaussians(*parts[5:]))
 
     def whole_system(self) -> System:
         return System(*map(self.recall, System._fields))

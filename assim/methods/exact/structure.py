@@ -1,7 +1,7 @@
 """What the exact filters need of a model, and what they say when it is not there."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -54,19 +54,18 @@ def check_steps(model: AdditiveModel, steps: int) -> None:
         model.check_matrices(steps)
 
 
-def check_laws(model: AdditiveModel, method: str, kinds: tuple[type, ...], need: str, advice: str) -> None:
-    for role in ROLES:
-        for law in laws_of(model, role):
+def check_laws(
+    model: AdditiveModel, method: str, kinds: tuple[type, ...], need: str, advice: str
+) -> list[tuple[Law, ...]]:
+    found = [laws_of(model, role) for role in ROLES]
+    for role, laws in zip(ROLES, found, strict=True):
+        for law in laws:
             if type(law) not in kinds:  # a subclass may be any other law
                 raise InputError(
                     f"{method} needs {need}, but {type(model).__name__}'s {role} law is "
                     f"{type(law).__name__}; {advice}"
                 )
-
-
-def check_gaussian(model: AdditiveModel, method: str) -> None:
-    advice = "use GridFilter, GaussianSumFilter, RaoBlackwellisedFilter or ParticleFilter"
-    check_laws(model, method, (Normal,), "Normal noise", advice)
+    return found
 
 
 def linear_matrices(model: Any, method: str, values: np.ndarray) -> Matrices:
@@ -86,15 +85,26 @@ def means_and_stds(laws: Sequence[Any]) -> tuple[np.ndarray, np.ndarray]:
     return np.array([law.mean for law in laws], float), np.array([law.std for law in laws], float)
 
 
-def gaussian_prior(model: AdditiveModel) -> Gaussians:
-    mean, std = means_and_stds(laws_of(model, "prior"))
-    return Gaussians(mean[None], np.diag(std)[None])
+class GaussianLaws(NamedTuple):
+    """The means and the standard deviations of each."""
+
+    prior: tuple[np.ndarray, np.ndarray]
+    system: tuple[np.ndarray, np.ndarray]
+    observation: tuple[np.ndarray, np.ndarray]
 
 
-def gaussian_system(model: AdditiveModel, matrices: Matrices) -> System:
-    mean, std = means_and_stds(laws_of(model, "system"))
-    bias, error = means_and_stds(laws_of(model, "observation"))
-    transition, loading, observation = matrices
+def gaussian_laws(model: AdditiveModel, method: str) -> GaussianLaws:
+    advice = "use GridFilter, GaussianSumFilter, RaoBlackwellisedFilter or ParticleFilter"
+    return GaussianLaws(*map(means_and_stds, check_laws(model, method, (Normal,), "Normal noise", advice)))
+
+
+def gaussian_prior(laws: GaussianLaws) -> Gaussians:
+    mean, std = laws.prior
+    return Gaussians(mean[None].copy(), np.diag(std)[None])
+
+
+def gaussian_system(laws: GaussianLaws, matrices: Matrices) -> System:
+    (mean, std), (bias, error), (transition, loading, observation) = laws.system, laws.observation, matrices
     offset = (loading * mean).sum(axis=2)
     return as_system(transition, offset, loading * std, observation, bias[None], error[None])
 

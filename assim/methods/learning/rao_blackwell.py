@@ -161,7 +161,7 @@ class ConditionalSteps(SeriesSteps):
         if np.isnan(self.values[t - 1]).all():
             return before, 0.0
         with np.errstate(divide="ignore"):
-            logs = np.log(before) + found.terms.sum(axis=1)
+            logs = np.log(before) + found.terms
         if not np.isfinite(logs.max()):
             raise InputError(f"{self.name} overflowed at step {t}: no particle has a finite likelihood")
         weights, term = resampling.normalise(logs)
@@ -201,7 +201,9 @@ class ConditionalSteps(SeriesSteps):
     ) -> None:
         """The observations and the diagnostics. The observation's mean counts as part of its signal."""
         before, after = weights
-        forecast, analysis = (times(system.observation, own.means) + system.bias for own in found[2:])
+        forecast, analysis = (
+            times(system.observation, own.means) + system.bias for own in (found.predicted, found.filtered)
+        )
         stds = np.sqrt(
             np.square(np.einsum("...kj,...ij->...ki", system.observation, found.predicted.roots)).sum(2)
         )

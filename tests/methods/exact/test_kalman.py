@@ -10,6 +10,8 @@ from scipy import stats
 
 import assim
 from assim import ExtendedKalmanFilter, InputError, KalmanFilter, Normal
+from assim.kernels.exact.kalman import forward
+from assim.methods.exact import structure
 from assim.models import Autoregressive, LinearModel, LocalLevel, Seasonal, Sum, Trend
 from exact_twins import enumerate_exactly, observed, total
 
@@ -113,6 +115,29 @@ def test_a_vague_prior_and_precise_data_give_least_squares():
     hat = design @ np.linalg.pinv(design)
     assert_allclose(smoothed["trend"], hat @ y, atol=1e-4 * error)
     assert_allclose(smoothed["trend_spread"], error * np.sqrt(np.diag(hat)), rtol=1e-4)
+
+
+def test_a_settled_covariance_changes_nothing():
+    """A model with a matrix for each step never takes the short cut, and neither does a run's first step."""
+    matrices = {
+        "observation_matrix": [[1, 0], [0.5, 1]],
+        "system": [Normal(0.1, 1)] * 2,
+        "observation": Normal(1, 2),
+    }
+    steady, spelt_out = (
+        LinearModel(transition_matrix=own, prior=Normal(), **matrices)
+        for own in ([[0.9, 0.3], [0, -0.5]], [[[0.9, 0.3], [0, -0.5]]] * 300)
+    )
+    y = observed(steady, 300).copy()
+    y[[100, 200], [0, 1]] = np.nan
+    found, wanted = (assim.run(model, y, KalmanFilter(smooth=True)) for model in (steady, spelt_out))
+    for group in ("/", "forecast", "smoothed"):
+        for name, values in wanted[group].data_vars.items():
+            assert_allclose(found[group][name], values, rtol=0, atol=1e-11)
+    laws = structure.gaussian_laws(steady, "test")
+    system, state = structure.gaussian_system(laws, steady.matrices), structure.gaussian_prior(laws)
+    singly = [forward(system, row[None], state, steady=True).terms.item() for row in y]
+    assert singly == found["diagnostics"]["log_likelihood"].to_numpy().tolist()
 
 
 def test_quantiles_forecasts_and_equivalents():
