@@ -63,7 +63,24 @@ def _weighted(method, **keywords):
         return assim.run(Drift(), twin, method, times=[1, 2, 3], keep_members="last", **keywords)
 
 
-CASES = {case.__name__: case for case in (letkf, stochastic, two_members, field_particles, field_migration)}
+def _series(method, **keywords):
+    model = assim.models.LocalLevel(assim.Normal(0, 0.3), assim.Normal(0, 0.5), assim.Normal(0, 1))
+    return assim.run(model, np.array([0.3, 1.5, np.nan, 0.2, -1.0, 0.4]), method, **keywords)
+
+
+def particles(**keywords):
+    """Enough for every worker to hold some."""
+    return _series(assim.ParticleFilter(particles=70_001), **keywords)
+
+
+def migration(**keywords):
+    result = _series(assim.ParallelMCF(particles=70, islands=7, exchange="migration"), **keywords)
+    assert result["diagnostics/particles_moved"].sum() > 0
+    return result
+
+
+_CASES = letkf, stochastic, two_members, field_particles, field_migration, particles, migration
+CASES = {case.__name__: case for case in _CASES}
 
 
 @cache
