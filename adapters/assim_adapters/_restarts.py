@@ -64,7 +64,9 @@ def read_restarts(
                 word for field in fields.values() for word in str(field.attrs.get("coordinates", "")).split()
             ]
             angles = [name for name, found in stored.items() if str(vars(found).get("units")) in _ANGLES]
-            wanted = [name for name in (*sorted(dims), *listed, *angles, *coordinates) if name in stored]
+            wanted = [
+                name for name in (*sorted(map(str, dims)), *listed, *angles, *coordinates) if name in stored
+            ]
             grid = {name: _variable(stored[name], select) for name in wanted if name not in fields}
         finally:
             for file in files:

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import KW_ONLY, dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import xarray as xr
@@ -30,9 +30,7 @@ def _factory(component: Any) -> Callable[[], Any]:
         except (ImportError, AttributeError) as error:
             raise assim.InputError(f"cannot import component {component!r}: {error}") from None
     if any(base.__module__.startswith("landlab.core") for base in getattr(component, "__mro__", ())):
-        from landlab.bmi import wrap_as_bmi
-
-        return wrap_as_bmi(component)
+        return importlib.import_module("landlab.bmi").wrap_as_bmi(component)
     if not callable(component) or (isinstance(component, type) and not hasattr(component, "update_until")):
         raise assim.InputError(f"component {component!r} is neither a BMI class nor a Landlab component")
     return component
@@ -167,7 +165,7 @@ class BMI(assim.Simulation):
     def advance(self, state: xr.Dataset, start: Any, end: Any, member: assim.Member) -> xr.Dataset:
         if not isinstance(start, numbers.Real):
             raise assim.InputError(f"a BMI model counts time in numbers, not dates such as {start}")
-        with self._model(member, start, end) as model:
+        with self._model(member, cast(float, start), end) as model:
             _run_until(model, float(start), end - start)
             with np.load(member.workdir / _CARRIED, allow_pickle=False) as carried:
                 for name, values in carried.items():

@@ -188,7 +188,7 @@ def _sizes(layout: Layout, members: int, steps: Any, method: Method, setup: Setu
     yield Line("note", "output", f"about {_bytes(output)} before compression")
 
 
-def _series_contract(setup: Setup, steps: Any, method: Method) -> Iterator[Line]:
+def _series_contract(setup: Setup, steps: Any, method: Any) -> Iterator[Line]:
     values = steps.series.values
     missing = int(np.isnan(values).sum())
     text = describe_counts({"used": values.size - missing, "missing": missing})
@@ -201,7 +201,7 @@ def _series_contract(setup: Setup, steps: Any, method: Method) -> Iterator[Line]
         replace(method, particles=min(particles, _SAMPLE * getattr(method, "islands", 1)))
         if particles
         else method
-    )  # type: ignore[type-var]
+    )
     first, second = (small.log_likelihood(replace(setup, model=own)) for own in (setup.model, model))
     how = " on a few particles" if particles else ""
     good = f"the whole series runs{how}, and twice gives the log-likelihood {first:.6g}"

@@ -6,7 +6,15 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from assim.diagnostics.results import Result, check_burn_in, group, observation_edges, opened, settings_of
+from assim.diagnostics.results import (
+    Result,
+    check_burn_in,
+    group,
+    observation_edges,
+    opened,
+    settings_of,
+    times_of,
+)
 from assim.errors import InputError, check_choice, check_count
 
 SCORED = ("used", "passive")
@@ -48,7 +56,7 @@ class Departures:
     def __init__(self, result: xr.DataTree, burn_in: int = 0) -> None:
         check_burn_in(result, burn_in)
         observations, edges = group(result, "observations"), observation_edges(result)
-        self.times = result["time"].values[burn_in:]
+        self.times = times_of(result)[burn_in:]
         self.statuses: Counter[tuple[str, str]] = Counter()  # by variable and status
         self.innovations: dict[tuple[str, str], np.ndarray] = {}  # counts between INNOVATION_EDGES
         self._ranks: dict[tuple[str, str], np.ndarray] = {}
@@ -95,7 +103,7 @@ class Departures:
                 means = dict(zip(_SCORES, totals / counts, strict=False))
                 means |= {name: np.sqrt(means[name]) for name in _ROOTED}
             if key[1] != "used":  # the estimates rest on the observation having drawn the analysis
-                means |= {"desroziers_error_std": np.nan, "desroziers_spread": np.nan}  # type: ignore[dict-item]
+                means |= {"desroziers_error_std": np.nan, "desroziers_spread": np.nan}
             frames[key] = pd.DataFrame(
                 {"count": counts[-1].astype(int), **means}, self.times if by_time else None
             )

@@ -20,7 +20,7 @@ from assim.diagnostics.drawing import (
     literal,
     title,
 )
-from assim.diagnostics.results import Result, group, is_series, opened, settings_of, state_names
+from assim.diagnostics.results import Result, group, is_series, opened, settings_of, state_names, times_of
 from assim.errors import InputError, check_choice
 
 MOST_PANELS = 8
@@ -106,7 +106,10 @@ def draw_ranks(departures: Departures, variable: str | None = None) -> Figure:
             left.axhspan(max(0, 1 - noise), 1 + noise, color=TRUTH, alpha=0.15, lw=0)
             left.axhline(1, color=TRUTH, lw=0.8)
         title(left, f"{literal(key[0])}, {key[1]}: rank among the members")
-        counts, fine = departures.innovations[key], np.linspace(*INNOVATION_EDGES[[0, -1]], 200)
+        counts, fine = (
+            departures.innovations[key],
+            np.linspace(INNOVATION_EDGES[0], INNOVATION_EDGES[-1], 200),
+        )
         right.stairs(
             counts / counts.sum() / np.diff(INNOVATION_EDGES),
             INNOVATION_EDGES,
@@ -209,7 +212,7 @@ def plot_series(result: Result, variable: str | None = None) -> Figure:
 def plot_weights(result: Result) -> Figure:
     """A particle filter's effective sample size, and its islands' weights and migration."""
     with opened(result) as tree:
-        diagnostics, times = group(tree, "diagnostics"), tree["time"].values
+        diagnostics, times = group(tree, "diagnostics"), times_of(tree)
         if "ess" not in diagnostics:
             raise NothingToPlot("the result has no weights: it is not a particle filter's")
         names = [name for name in ("ess", "distinct_particles", "particles_moved") if name in diagnostics]

@@ -18,7 +18,7 @@ from assim.diagnostics import plots
 from assim.diagnostics.departures import Departures
 from assim.diagnostics.maps import plot_maps
 from assim.diagnostics.page import TEMPLATE
-from assim.diagnostics.results import Result, group, is_series, opened, settings_of, state_names
+from assim.diagnostics.results import Result, group, is_series, opened, settings_of, state_names, times_of
 from assim.diagnostics.summary import totals
 from assim.diagnostics.verdict import describe_time, findings, truth_scores
 from assim.errors import InputError
@@ -66,7 +66,7 @@ def _sections(result: xr.DataTree, departures: Departures, burn_in: int) -> Iter
     left_out = fields[plots.MOST_PANELS :]
     yield Section(
         "Maps",
-        "Grey is masked. Black dots are the observations that were used, and white ones those withheld."
+        "Grey is masked. If observations are few, black dots are those used, and white ones those withheld."
         + (f" assim.plot_maps draws the rest: {', '.join(left_out)}." if left_out else ""),
         [
             picture
@@ -109,7 +109,7 @@ def _sections(result: xr.DataTree, departures: Departures, burn_in: int) -> Iter
 
 def render(result: xr.DataTree, burn_in: int = 0) -> tuple[str, list[str]]:
     """The page, and its verdict as lines of text."""
-    departures, settings, times = Departures(result, burn_in), settings_of(result), result["time"].values
+    departures, settings, times = Departures(result, burn_in), settings_of(result), times_of(result)
     model, method = (settings.get(key, {}).get("class", key) for key in ("model", "method"))
     done, planned = result.attrs["cycles_done"], result.attrs["cycles_planned"]
     unfinished = f"This run is unfinished: {done:,} of {planned:,} cycles are done." if done < planned else ""
@@ -120,7 +120,8 @@ def render(result: xr.DataTree, burn_in: int = 0) -> tuple[str, list[str]]:
     record = settings | {"versions": json.loads(result.attrs.get("versions", "{}"))}
     page = TEMPLATE.render(
         heading=f"{method} on {model}",
-        subheading=f"{len(times):,} cycles, from {describe_time(times[0])} to {describe_time(times[-1])}. "
+        subheading=f"Analyses from time {describe_time(times[0])} to {describe_time(times[-1])}, "
+        + f"{len(times):,} in all. "
         + f"The scores leave out the first {burn_in:,}. " * bool(burn_in)
         + f"Seed {result.attrs.get('seed')}.",
         unfinished=unfinished,
@@ -139,7 +140,7 @@ def write_report(
 ) -> tuple[Path, list[str]]:
     if output is None and not isinstance(result, str | os.PathLike):
         raise InputError("a report on a result in memory needs output, the path of the page")
-    path = (Path(result).with_suffix(".html") if output is None else Path(output)).expanduser()  # type: ignore[arg-type]
+    path = (Path(result).with_suffix(".html") if output is None else Path(output)).expanduser()
     if path.suffix.lower() not in (".html", ".htm") or path.is_dir():
         raise InputError(f"the report {path} must be a file whose name ends in .html")
     if path.exists() and not overwrite:

@@ -69,6 +69,10 @@ def state_names(result: xr.DataTree) -> list[str]:
     return sorted(str(name) for name in result.data_vars if f"{name}_spread" in result.data_vars)
 
 
+def times_of(result: xr.DataTree) -> np.ndarray:
+    return result.variables["time"].values
+
+
 def settings_of(result: xr.DataTree) -> dict[str, Any]:
     return json.loads(result.attrs.get("settings", "{}"))
 

@@ -100,7 +100,9 @@ def _honesty(truth: pd.DataFrame, scores: pd.DataFrame) -> Finding:
         measure = "The forecast's error over its spread"
     elif len(used):
         # A root mean square of n normal draws is itself uncertain by 1 / √(2n).
-        ratios, slack = used["innovation_ratio"], np.maximum(_HONEST, 1 + 3 / np.sqrt(2 * used["count"]))
+        slack = np.maximum(_HONEST, 1 + 3 / np.sqrt(2 * used["count"]))
+        # Pooled, since few members make the single spreads noisy, which inflates `innovation_ratio`.
+        ratios = used["forecast_rmse"] / np.hypot(used["forecast_spread"], used["error_std"])
         measure = "Observation minus forecast, over what the spread and error_std lead one to expect,"
     else:
         return Finding(
@@ -160,7 +162,7 @@ def findings(result: xr.DataTree, departures: Departures, burn_in: int) -> Itera
         yield _weights(result, ess, departures.times)
     watch, ratios = (
         DivergenceWatch(),
-        diagnostics["innovation_ratio"].values if "innovation_ratio" in diagnostics else [],
+        diagnostics["innovation_ratio"].values if "innovation_ratio" in diagnostics else np.empty(0),
     )
     if spells := [
         time for time, ratio in zip(departures.times, ratios, strict=False) if watch.has_diverged(ratio)

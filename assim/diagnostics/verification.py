@@ -105,7 +105,8 @@ def state_scores(
 def _scores(
     stages: dict[str, xr.Dataset], name: str, truth: xr.Dataset, weights: xr.DataArray | None
 ) -> pd.DataFrame:
-    mean, columns = stages[""][name], {}
+    mean = stages[""][name]
+    columns: dict[str, np.ndarray] = {}
     true, grid = _truth_of(truth, mean), dict(zip(mean.dims[1:], mean.shape[1:], strict=True))
     flat = np.ones(math.prod(grid.values()))
     if weights is not None and {*weights.dims} <= {*grid}:

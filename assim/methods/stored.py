@@ -17,12 +17,13 @@ from assim.observations.located import Operator
 from assim.parallel.interface import Backend, T, TileJob, run_on_pieces
 from assim.parallel.local import LocalBackend
 from assim.state.layout import Layout, assimilated_names
-from assim.state.tiles import Tile, even_slices
+from assim.state.tiles import Part, Tile, even_slices
 from assim.store.schema import split_evenly
-from assim.store.scratch import Scratch, ScratchArray
+from assim.store.scratch import Box, Scratch, ScratchArray
 
 MOST_IN_MEMORY = 1 << 28  # bytes of a prior that is still unread; a larger one goes through scratch files
 _READ_BYTES = 1 << 24
+_SLAB_VALUES = 1 << 23
 
 
 def with_members(prior: xr.Dataset, member_dim: str, least: int) -> xr.Dataset:
@@ -51,7 +52,7 @@ def layout_of(prior: xr.Dataset, member_dim: str, variables: Sequence[str] | Non
         for name in variables:
             check_choice("variable to analyse", name, names)
         return Layout(first, [name for name in names if name in variables])
-    whole = [name for name in varying if _holds_integers(first.variables[name])]
+    whole = [str(name) for name in varying if _holds_integers(first.variables[name])]
     for name in (name for name in whole if first.variables[name].size > 1):
         warn(f"variable {name!r} holds integers and is left alone; to analyse it, store it as floats")
     return Layout(first, [name for name in names if name not in whole])
@@ -94,6 +95,39 @@ def _on_pieces(tile: Tile, job: TileJob[T], pieces: list[np.ndarray]) -> tuple[T
 
 def _on_copy(tile: Tile, job: TileJob[T], pieces: list[np.ndarray]) -> tuple[T, list[np.ndarray]]:
     return run_on_pieces(tile, lambda *given: (False, job(*given)[1]), [pieces])[1], []
+
+
+def _around(boxes: dict[str, Box], tile: Tile) -> dict[str, Box]:
+    """For each variable, the least box that holds its present one and the tile's."""
+    return boxes | {
+        part.name: tuple(
+            slice(min(old.start, new.start), max(old.stop, new.stop))
+            for old, new in zip(boxes.get(part.name, part.box), part.box, strict=True)
+        )
+        for part in tile.parts
+    }
+
+
+def _slabs(jobs: Iterable[tuple[Tile, Any]], members: int) -> Iterator[tuple[list[Any], dict[str, Box]]]:
+    """Runs of neighbouring tiles to read and write together, and each variable's box around them."""
+    slab: list[Any] = []
+    boxes: dict[str, Box] = {}
+    for tile, job in jobs:
+        wider = _around(boxes, tile).values()
+        if (
+            slab
+            and members * sum(math.prod(cut.stop - cut.start for cut in box) for box in wider) > _SLAB_VALUES
+        ):
+            yield slab, boxes
+            slab, boxes = [], {}
+        slab.append((tile, job))
+        boxes = _around(boxes, tile)
+    yield slab, boxes
+
+
+def _within(values: dict[str, np.ndarray], boxes: dict[str, Box], part: Part) -> np.ndarray:
+    pairs = zip(part.box, boxes[part.name], strict=True)
+    return values[part.name][:, *(slice(own.start - box.start, own.stop - box.start) for own, box in pairs)]
 
 
 class StoredEnsemble:
@@ -173,24 +207,39 @@ class StoredEnsemble:
         return np.concatenate([operator(member) for member in self._one_by_one()])
 
     def by_tile(self, jobs: Iterable[tuple[Tile, TileJob[T]]]) -> Iterator[T]:
+        if self._scratch is None:
+            yield from self._run_tiles(jobs, lambda part: part.of(self.fields[part.name]))
+            return
+        arrays = self._scratch.arrays
+        for slab, boxes in _slabs(jobs, self.members):
+            whole = {name: (slice(0, self.members), *box) for name, box in boxes.items()}
+            values = {name: arrays[name].read(box) for name, box in whole.items()}
+            results = list(self._run_tiles(slab, partial(_within, values, boxes)))
+            for name in values if self.keep_analysis else ():
+                arrays[name].write(whole[name], values[name])
+            del values
+            yield from results
+
+    def _run_tiles(
+        self, jobs: Iterable[tuple[Tile, TileJob[T]]], piece_of: Callable[[Part], np.ndarray]
+    ) -> Iterator[T]:
         sent: deque[list[np.ndarray]] = deque()
         run = _on_pieces if self.keep_analysis else _on_copy
 
         def with_pieces() -> Iterator[Callable[[], tuple[T, list[np.ndarray]]]]:
             for tile, job in jobs:
-                sent.append([part.of(self.fields[part.name]) for part in tile.parts])
+                sent.append([piece_of(part) for part in tile.parts])
                 yield partial(run, tile, job, sent[-1])
 
         for result, pieces in self._backend.map(with_pieces()):
             for view, piece in zip(sent.popleft(), pieces, strict=False):
                 if piece is not view:  # it has been to another process
                     view[...] = piece
-            self._release()
             yield result
 
     def posterior(self, prior: xr.Dataset) -> xr.Dataset:
         """`prior` with these values. Those in scratch files come as dask arrays, which keep the files."""
-        data = {}
+        data: dict[Any, Any] = {}
         for name, found in prior.data_vars.items():
             if name in self.fields:
                 data[name] = self._analysed(str(name), found.variable)

@@ -5,12 +5,15 @@ import mmap
 import os
 import tempfile
 import weakref
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from assim.state.layout import Fields, Layout
+
+Box = tuple[slice, ...]  # with a start and a stop along every axis
 
 
 class ScratchArray:
@@ -48,6 +51,32 @@ class ScratchArray:
 
     def __getitem__(self, key: Any) -> np.ndarray:
         return np.array(self.map()[1][key])
+
+    def _runs(self, box: Box, values: np.ndarray) -> Iterator[tuple[memoryview, int]]:
+        """The stretches of `values` that lie together in the file, and where."""
+        cut = [axis for axis, size in enumerate(self.shape) if values.shape[axis] < size]
+        offsets, step, inner = np.zeros(1, np.int64), self.dtype.itemsize, max(cut, default=0)
+        for axis in reversed(range(self.ndim)):
+            own = np.arange(box[axis].start, box[axis].stop) if axis < inner else np.array([box[axis].start])
+            offsets, step = np.add.outer(own * step, offsets).reshape(-1), step * self.shape[axis]
+        rows = values.reshape(len(offsets), -1, copy=False).view(np.uint8)
+        return ((row.data, offset) for row, offset in zip(rows, offsets.tolist(), strict=True))
+
+    def _move(self, transfer: Callable[..., int], box: Box, values: np.ndarray) -> np.ndarray:
+        for run, offset in self._runs(box, values):
+            done = 0
+            while done < len(run):
+                if not (moved := transfer(self._descriptor, [run[done:]], offset + done)):
+                    raise OSError(f"the scratch file in {self._path.parent} has been cut short")
+                done += moved
+        return values
+
+    def read(self, box: Box) -> np.ndarray:
+        """Not through the map: the system would bring in up to 2 MB around each of a thin box's rows."""
+        return self._move(os.preadv, box, np.empty([cut.stop - cut.start for cut in box], self.dtype))
+
+    def write(self, box: Box, values: np.ndarray) -> None:
+        self._move(os.pwritev, box, values)
 
 
 def _remove(path: Path, descriptor: int, owner: int) -> None:

@@ -143,6 +143,17 @@ def many_tiles(backend, workers):
         tiles._BLOCK_VALUES = before
 
 
+@pytest.mark.parametrize("slab", [1, 3000, 10**6])
+def test_many_tiles_through_a_scratch_file(out_of_core, monkeypatch, slab):
+    monkeypatch.setattr(stored, "_SLAB_VALUES", slab)
+    monkeypatch.setattr(stored, "_READ_BYTES", 10**6)
+    monkeypatch.setattr(tiles, "_BLOCK_VALUES", 64)
+    monkeypatch.setattr(tiles, "_LONGEST_EDGE", 8)
+    prior, method = ensemble(shape=(20, 30)), assim.LETKF(radius=40)
+    posterior = assim.analyse(prior.chunk(), table(), method, workers=2)
+    xr.testing.assert_identical(posterior.compute(), assim.analyse(prior, table(), method))
+
+
 @pytest.mark.parametrize("backend", ["local", "dask"])
 def test_the_same_bits_on_two_workers(backend):
     xr.testing.assert_identical(many_tiles(backend, 2), many_tiles("local", 1))
