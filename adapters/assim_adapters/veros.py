@@ -1,6 +1,7 @@
 """The ocean model Veros (Häfner et al. 2018), stepped in this process."""
 
 import importlib
+import inspect
 import numbers
 import sys
 from collections.abc import Callable, Mapping, Sequence
@@ -42,6 +43,19 @@ def _configure() -> None:
             ) from None
 
 
+def _allow_this_thread() -> None:
+    """Veros expects the main thread, but dask and a member's time-out call a model from others."""
+    from veros import restart, routines, timer
+    from veros.diagnostics.base import VerosDiagnostic
+
+    if not hasattr(routines.CURRENT_CONTEXT, "routine_stack"):
+        vars(routines.CURRENT_CONTEXT).update(is_dist_safe=True, routine_stack=routines.RoutineStack())
+    vars(timer.timer_context).setdefault("active", True)
+    # These set signal handlers around the writing of files, of which there is none here.
+    restart.write_restart = inspect.unwrap(restart.write_restart)
+    VerosDiagnostic.initialize_output = inspect.unwrap(VerosDiagnostic.initialize_output)
+
+
 def _find(setup: Any) -> Any:
     if not isinstance(setup, str):
         return setup
@@ -59,6 +73,7 @@ class _Ocean:
 
     def __init__(self, setup: Any, settings: tuple[tuple[str, Any], ...]) -> None:
         _configure()
+        _allow_this_thread()
         self._model = _find(setup)(override=dict(settings))
         self._model.setup()
         self._state = self._model.state
@@ -70,6 +85,7 @@ class _Ocean:
 
     def load(self, restart: Mapping[str, np.ndarray]) -> None:
         """Everything else is reset too, so that nothing of the last member stays behind."""
+        _allow_this_thread()
         with self.variables.unlock():
             for name, values in self._pristine.items():
                 setattr(self.variables, name, np.array(restart.get(name, values)))

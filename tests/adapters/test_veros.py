@@ -53,6 +53,12 @@ def test_the_same_bits_on_every_back_end_and_across_a_resume(tmp_path):
     assert_same_on_every_back_end(tmp_path / "acc.toml", tmp_path)
 
 
+def test_a_timeout_changes_nothing():
+    arguments = Veros(initial_std={"temp": 0.1}), None, assim.ETKF(2)
+    limited = assim.run(*arguments, times=[0.5], on_failure=assim.OnFailure(timeout=600))
+    assert limited["temp"].equals(assim.run(*arguments, times=[0.5])["temp"])
+
+
 def test_a_window_must_be_whole_steps():
     with pytest.raises(assim.InputError, match="no whole number of Veros's steps"):
         assim.run(Veros(), None, assim.ETKF(2), times=[0.7])
