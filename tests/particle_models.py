@@ -33,6 +33,7 @@ class Plain(assim.StateSpaceModel):
     """LEVEL with the three required methods alone."""
 
     variables = ("level",)
+    drift = signal = 0.0  # names that mean something only on an AdditiveModel
 
     def initial(self, size, rng):
         return rng.standard_normal((size, 1))

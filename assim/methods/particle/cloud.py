@@ -12,6 +12,7 @@ from assim.kernels.particle.fused import MOVE, SETTLE, TALLY, WEIGH
 from assim.kernels.particle.selection import Plan
 from assim.methods.particle.program import build_program
 from assim.methods.particle.team import Partition
+from assim.models.additive import AdditiveModel
 from assim.models.state_space import StateSpaceModel, checked, offers
 from assim.store.snapshot import Snapshot
 from assim.streams import Purpose, Streams
@@ -102,7 +103,8 @@ class Cloud:
     def run_kernel(self, stages: int, y: np.ndarray, t: int) -> np.ndarray:
         plan, self.plan, tallies = self.plan, None, np.empty((self.blocks, 3))
         plan, stages = (_NO_PLAN, stages) if plan is None else (plan, stages | SETTLE)
-        arguments = self.span, plan, stages, y, self.seed, t, self.work, tallies
+        # A read-only y would be another type, for which numba would compile the kernel again.
+        arguments = self.span, plan, stages, y.copy(), self.seed, t, self.work, tallies
         fused.advance(self.program, self.x, self.unsettled, *arguments)
         return tallies
 
@@ -174,7 +176,8 @@ def look_ahead(cloud: Cloud, y: np.ndarray, t: int) -> np.ndarray:
         if offers(model, "look_ahead"):
             found = checked(model, "look_ahead", model.look_ahead(states, y.copy(), t), states.shape[:1], t)
         else:
-            likely = model.drift(states, t) if hasattr(model, "drift") else model.transition(states, t, rng)
+            additive = isinstance(model, AdditiveModel)
+            likely = model.drift(states, t) if additive else model.transition(states, t, rng)
             found = log_likelihood(model, checked(model, "transition", likely, states.shape, t), y, t)
         # A particle that is ruled out by a guess alone could never be chosen, which would bias the filter.
         possible = found != -np.inf

@@ -186,7 +186,7 @@ class Engine:
         self._check_step(self.done + len(series))
         terms, stride = [], max(1, _SWEEP_WORK // method.particles)
         for first in range(0, len(series), stride):
-            own = series[first : first + stride], weighed[first : first + stride]
+            own = series[first : first + stride].copy(), weighed[first : first + stride]
             ((steps, tallies),) = self.team.call(
                 cloud.sweep, float(method.threshold), self._scheme, *own, self.done
             )

@@ -95,7 +95,7 @@ class ParticleMethod(Method):
         engine.warns = False
         engine.start()
         try:
-            return engine.log_likelihood(np.ascontiguousarray(values, np.float64))
+            return engine.log_likelihood(np.asarray(values, np.float64))
         except ZeroLikelihood:
             return -np.inf
 

@@ -49,6 +49,11 @@ class ParticleSteps(SeriesSteps):
     def restore(self, snapshot: Snapshot, done: int) -> None:
         self.engine.restore(snapshot, done)
 
+    def observation_digests(self, done: int) -> np.ndarray:
+        """Where gaps are informative, a gap is not the same as a step past the data."""
+        skipped = ~self._weighed[:done] & bool(self.model.informative_missingness)
+        return super().observation_digests(done) ^ skipped.astype(np.uint64)
+
     def observation(self, t: int) -> np.ndarray | None:
         return self.series.values[t - 1] if self._weighed[t - 1] else None
 

@@ -111,3 +111,12 @@ def test_mpi():
         timeout=900,
     )
     assert done.returncode == 0 and done.stdout.count("compared") == 3, done.stderr
+
+
+def test_a_forecast_is_not_resumed_as_an_informative_gap(tmp_path):
+    class Shy(Plain):
+        informative_missingness = True
+
+    assim.run(Shy(), [0.1], ParticleFilter(10), times=[1, 2], output=tmp_path / "run.nc")
+    with pytest.raises(assim.InputError, match="observations"):
+        assim.run(Shy(), [0.1, np.nan, 0.2], ParticleFilter(10), output=tmp_path / "run.nc", resume=True)
