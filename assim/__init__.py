@@ -1,17 +1,10 @@
-"""Data assimilation for large simulations."""
+"""Data assimilation for large simulations.
 
-from importlib import import_module
-from typing import Any
+The public names are in `__init__.pyi`. They load on first use, so that `assim --help` does not wait for
+xarray and numba. Every module that is not listed there is private.
+"""
 
-from assim import _public
+import lazy_loader
 
 __version__ = "0.1.0"
-__all__ = sorted(_public.TOP)
-
-
-def __getattr__(name: str) -> Any:
-    return import_module("assim.models") if name == "models" else _public.load(__name__, _public.TOP, name)
-
-
-def __dir__() -> list[str]:
-    return sorted([*__all__, "__version__", "models"])
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

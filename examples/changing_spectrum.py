@@ -62,7 +62,7 @@ def main():
     for name, settings in choices.items():
         found = assim.time_varying_ar(variance["rescaled"], order, block=20, **settings)
         print(f"rescaled, {name}: AIC {found.attrs['aic']:.1f}")
-        assim.plot_spectrum(found).savefig(arguments.output / f"spectrum_{name}.png")
+        assim.diagnostics.plot_spectrum(found).savefig(arguments.output / f"spectrum_{name}.png")
 
 
 if __name__ == "__main__":

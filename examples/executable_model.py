@@ -20,4 +20,5 @@ if __name__ == "__main__":
     arguments = parser.parse_args()
     build(arguments.folder)
     fewer = ["--set", "time.cycles=3"] if arguments.small else []
-    raise SystemExit(command(["run", str(arguments.folder / "ring.toml"), "--overwrite", *fewer]))
+    if code := command(["run", str(arguments.folder / "ring.toml"), "--overwrite", *fewer]):
+        raise SystemExit(code)

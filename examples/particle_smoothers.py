@@ -29,7 +29,7 @@ def compare(name, y, runs, lags, small):
 
     def distance(method, seed):
         found = assim.run(model, y, method, seed=seed)["smoothed"]["level_quantile"]
-        return assim.distribution_distance(found, exact["smoothed"]["level_quantile"])
+        return assim.diagnostics.distribution_distance(found, exact["smoothed"]["level_quantile"])
 
     for particles, count in runs.items():
         table[particles] = {

@@ -19,7 +19,10 @@ def main(folder: Path, members: int = 12, cycles: int = 8, days: float = 2.0) ->
     twin = assim.Twin(error_std=0.05, stride=3)
     result = assim.run(model, twin, method, times=times, output=folder / "assimilated.zarr", overwrite=True)
     free = assim.run(model, None, method, times=times[-1:])
-    last = (assim.state_scores(own, result["truth"].to_dataset(), by_time=True) for own in (free, result))
+    last = (
+        assim.diagnostics.state_scores(own, result["truth"].to_dataset(), by_time=True)
+        for own in (free, result)
+    )
     without, with_data = (float(scores["rmse"].iloc[-1]) for scores in last)
     return without, with_data
 

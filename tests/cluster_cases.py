@@ -18,7 +18,6 @@ from assim_adapters.tsunami import Tsunami
 from cluster_models import Drift, drift_run, values_of
 
 ENVIRONMENT = os.environ | {"PYTHONPATH": str(Path(__file__).parent), "OPENBLAS_NUM_THREADS": "1"}
-ENVIRONMENT["UCX_NET_DEVICES"] = "lo"  # or each rank listens on every interface
 
 
 class Bay(Tsunami):

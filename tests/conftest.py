@@ -1,3 +1,4 @@
+import os
 from pathlib import Path
 
 import pandas as pd
@@ -5,6 +6,8 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from assim.cli import main
+
+os.environ["UCX_NET_DEVICES"] = "lo"  # or each MPI rank listens on every interface
 
 settings.register_profile(
     "seeded",

@@ -23,10 +23,12 @@ def test_the_analysis_through_the_command(tmp_path, capsys):
 def test_the_reanalysis_from_one_file_is_scored_at_withheld_points(tmp_path):
     example("ostia_reanalysis").main(tmp_path)
     truth = example("ostia_analysis").ostia()
-    field = assim.state_scores(
+    field = assim.diagnostics.state_scores(
         tmp_path / "reanalysis.zarr", truth, weights=np.cos(np.deg2rad(truth["latitude"]))
     )
     assert field["rmse"].item() <= 0.45 and field["forecast_rmse"].item() > 1.2
-    withheld = assim.observation_scores(tmp_path / "reanalysis.zarr").loc["surface_temperature", "passive"]
+    withheld = assim.diagnostics.observation_scores(tmp_path / "reanalysis.zarr").loc[
+        "surface_temperature", "passive"
+    ]
     assert withheld["count"] == 18 * 20 and withheld["rmse"] < 0.6 * withheld["forecast_rmse"]
     assert "at withheld observations" in (tmp_path / "reanalysis.html").read_text()

@@ -230,7 +230,7 @@ def check_run(method: Method, setup: Setup) -> Iterator[Line]:
     steps.groups()
     if isinstance(setup.model, Simulation):
         model = augment(
-            setup.model, getattr(method, "estimate", None), read_bounds(getattr(method, "bounds", None))
+            setup.model, getattr(method, "priors", None), read_bounds(getattr(method, "bounds", None))
         )
         legs = [own["observed"].leg(cycle) for cycle in range(min(2, len(clock)))]
         yield from _simulation_contract(replace(setup, model=model), ensemble.layout, legs)

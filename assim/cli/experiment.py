@@ -135,7 +135,7 @@ class Experiment(Table):
         return self.twin.build(lambda changes: build(factory, keys | changes, "twin.truth", folder), folder)
 
 
-def _apply(setting: str, content: dict[str, Any]) -> None:
+def apply_setting(setting: str, content: dict[str, Any]) -> None:
     key, equals, text = setting.partition("=")
     if not equals or not key.strip():
         raise InputError(f"--set takes KEY=VALUE, such as method.members=40, not {setting!r}")
@@ -182,7 +182,7 @@ def read_experiment(path: Path, settings: Sequence[str] = ()) -> Experiment:
     except tomllib.TOMLDecodeError as error:
         raise InputError(f"{path} is not valid TOML: {error}") from None
     for setting in settings:
-        _apply(setting, content)
+        apply_setting(setting, content)
     try:
         return Experiment.model_validate(content)
     except pydantic.ValidationError as error:

@@ -38,7 +38,7 @@ def methods() -> dict[str, type[Method]]:
 
 def models() -> dict[str, Callable[[], Any]]:
     """For each model, built in or installed, the function that imports it."""
-    names = [name for name in assim.models.__all__ if name[0].isupper()]
+    names = [name for name in dir(assim.models) if name[0].isupper()]
     built_in = {snake_case(name): partial(getattr, assim.models, name) for name in names}
     return built_in | {point.name: point.load for point in entry_points(group="assim.models")}
 

@@ -67,7 +67,7 @@ def _sections(result: xr.DataTree, departures: Departures, burn_in: int) -> Iter
     yield Section(
         "Maps",
         "Grey is masked. If observations are few, black dots are those used, and white ones those withheld."
-        + (f" assim.plot_maps draws the rest: {', '.join(left_out)}." if left_out else ""),
+        + (f" assim.diagnostics.plot_maps draws the rest: {', '.join(left_out)}." if left_out else ""),
         [
             picture
             for name in fields[: plots.MOST_PANELS]

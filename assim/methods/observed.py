@@ -97,7 +97,7 @@ class Observed:
             [found.value, found.error_std, found.status, variables, *timeless.values(), *correlation], axis=1
         )
         rows = digest_rows(table) * np.isin(found.status, (Status.USED, Status.PASSIVE))
-        starts = self.windows._starts if isinstance(self.windows, TableWindows) else [0, len(rows)]
+        starts = self.windows.starts if isinstance(self.windows, TableWindows) else [0, len(rows)]
         return np.diff(np.concatenate([np.zeros(1, np.uint64), rows.cumsum()])[starts])
 
     def leg(self, cycle: int) -> Leg:

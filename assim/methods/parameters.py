@@ -20,7 +20,7 @@ _MOST_DRAWS = 1000
 
 def check_priors(priors: Any) -> None:
     if not isinstance(priors, Mapping | None):
-        raise InputError(f"estimate must map the model's attributes to their priors, not {priors!r}")
+        raise InputError(f"priors must map the model's attributes to their priors, not {priors!r}")
     for name, prior in (priors or {}).items():
         if not isinstance(prior, Law) and not callable(prior):
             raise InputError(
@@ -73,7 +73,7 @@ class _Augmented(Simulation):
         state = self._with({name: found.values for name, found in drawn.items()}).initial(member)
         if clashes := [name for name in drawn if name in getattr(state, "variables", ())]:
             raise InputError(
-                f"{clashes[0]!r} is already in the state, so it is estimated; leave it out of estimate"
+                f"{clashes[0]!r} is already in the state, so it is estimated; leave it out of priors"
             )
         return state.assign(drawn) if isinstance(state, xr.Dataset) else state
 

@@ -10,7 +10,14 @@ import xarray as xr
 
 from assim.errors import InputError, check_between, check_count
 from assim.methods.base import Setup, Steps, digest_rows
-from assim.models.state_space import StateSpaceModel, check_state_space, checked, require, state_dimension
+from assim.models.state_space import (
+    StateSpaceModel,
+    check_state_space,
+    checked,
+    offers,
+    require,
+    state_dimension,
+)
 from assim.observations.located import STATUS_NAMES, Status
 from assim.observations.series import Series, as_series
 from assim.observations.twin import Twin
@@ -69,8 +76,7 @@ def series_of(setup: Setup) -> tuple[Series, np.ndarray | None]:
     twin = setup.observations
     if not isinstance(twin, Twin):
         if twin is None and setup.times is not None:  # a forecast without data
-            laws = getattr(setup.model, "observation", None)
-            width = len(laws) if isinstance(laws, list | tuple) else 1
+            width = _draw_series(setup.model, 1, 0)[1].shape[1] if offers(setup.model, "observe") else 1
             return replace(as_series(np.full((1, width), np.nan), setup.start, setup.times), rows=0), None
         return as_series(twin, setup.start, setup.times), None
     for field in fields(twin):

@@ -1,15 +1,5 @@
-"""The model protocols, noise laws and statistical models."""
+"""Ready-made statistical models. The public names are in `__init__.pyi`."""
 
-from typing import Any
+import lazy_loader
 
-from assim import _public
-
-__all__ = sorted(_public.MODELS)
-
-
-def __getattr__(name: str) -> Any:
-    return _public.load(__name__, _public.MODELS, name)
-
-
-def __dir__() -> list[str]:
-    return __all__
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -26,16 +26,18 @@ class _Adding(Linear):
         """Add a component, or a law as the observation noise."""
         if not isinstance(other, _Adding | Law):
             return NotImplemented
-        parts, noises = [], []
-        for term in (self, other):
+        parts: list[Any] = []
+        noises: list[Any] = []
+        terms: tuple[Any, Any] = self, other
+        for term in terms:
             if isinstance(term, Law):
                 noises.append(term)
                 continue
-            own: Any = (
-                term if term.observation is None or isinstance(term, Sum) else replace(term, observation=None)
-            )  # type: ignore[type-var]
-            parts += getattr(own, "components", [own])
-            noises += [] if term.observation is None else [term.observation]  # type: ignore[list-item]
+            noises += [] if term.observation is None else [term.observation]
+            if isinstance(term, Sum):
+                parts += term.components
+            else:
+                parts.append(term if term.observation is None else replace(term, observation=None))
         if len(noises) > 1:
             raise InputError("a sum has one observation noise, but more than one of its terms gives one")
         return Sum(parts, noises[0] if noises else None)

@@ -27,19 +27,19 @@ class SelfOrganising(StateSpaceModel):
     """A model whose named parameters are estimated with its state, by any particle filter.
 
     priors: {name: law}, with names such as "system.std", which is output as `system_std`.
-    noise: the standard deviation of a random walk of the parameters; a number, or one for each name.
+    walk_std: the standard deviation of a random walk of the parameters; a number, or one for each name.
     discount: δ of Liu and West (2001), such as 0.98: the parameters are shrunk toward their mean by
         (3δ − 1)/(2δ) and jittered, which keeps their variance. Use it with `auxiliary=True`.
     bounds: {name: (lower, upper)} that the parameters may move in; by default the prior's own.
 
-    Without `noise` or `discount` the parameters are static. They move on the log scale if they have one
+    Without `walk_std` or `discount` the parameters are static. They move on the log scale if they have one
     bound, and on the logit scale if they have two.
     """
 
     model: StateSpaceModel
     priors: Mapping[str, Any]
     _: KW_ONLY
-    noise: float | Mapping[str, float] = 0.0
+    walk_std: float | Mapping[str, float] = 0.0
     discount: float | None = None
     bounds: Mapping[str, Any] | None = None
 
@@ -49,7 +49,7 @@ class SelfOrganising(StateSpaceModel):
         if self.discount is not None:
             check_between("discount", self.discount, 1 / 3, 1)
         if self._walk.any() and self.discount is not None:
-            raise InputError("give noise for a random walk or discount for Liu–West shrinkage, not both")
+            raise InputError("give walk_std for a random walk or discount for Liu–West shrinkage, not both")
         for (name, law), own in zip(self.priors.items(), self._intervals, strict=True):
             if law.cdf(own.lower) + law.survival(own.upper) > 1e-9:
                 raise InputError(f"{name!r} must lie in {tuple(own)}, but its prior {law!r} reaches outside")
@@ -70,12 +70,14 @@ class SelfOrganising(StateSpaceModel):
 
     @cached_property
     def _walk(self) -> np.ndarray:
-        noise = self.noise if isinstance(self.noise, Mapping) else dict.fromkeys(self.priors, self.noise)
-        for name, std in noise.items():
+        stds = (
+            self.walk_std if isinstance(self.walk_std, Mapping) else dict.fromkeys(self.priors, self.walk_std)
+        )
+        for name, std in stds.items():
             if name not in self.priors:
-                raise InputError(f"noise names {name!r}, which has no prior; {suggest(name, self.priors)}")
-            check_between("noise", std, 0)
-        return np.array([noise.get(name, 0.0) for name in self.priors], float)
+                raise InputError(f"walk_std names {name!r}, which has no prior; {suggest(name, self.priors)}")
+            check_between("walk_std", std, 0)
+        return np.array([stds.get(name, 0.0) for name in self.priors], float)
 
     @cached_property
     def _size(self) -> int:
@@ -197,7 +199,7 @@ class SelfOrganising(StateSpaceModel):
                 left = f"about {count:.0f} values" if count < _FEWEST_VALUES else "one point"
                 warn(
                     f"by step {t} the particles of {name!r} have collapsed onto {left}, so its spread is "
-                    "unreliable; use more particles, a narrower prior, noise or discount"
+                    "unreliable; use more particles, a narrower prior, walk_std or discount"
                 )
             static = self.discount is None and not self._walk[k]
             for distance, edge, bound in zip((rank, 1 - rank), support, self._intervals[k], strict=True):

@@ -133,7 +133,8 @@ class TwinWindows:
 
     def with_values(self, cycle: int, values: np.ndarray) -> Located:
         labels = self.sample.labels | {"observation_time": self._times[cycle].repeat(len(self.network.value))}
-        return Located(**vars(self.sample) | {"value": values, "labels": labels})
+        changed: dict[str, Any] = {"value": values, "labels": labels}
+        return Located(**vars(self.sample) | changed)
 
 
 def split_window(start: Any, end: Any, parts: int) -> list[Any]:

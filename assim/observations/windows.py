@@ -33,7 +33,7 @@ class TableWindows:
         self.sample = locate(table, layout, geometry, order, cycles, untimely).with_labels(
             observation_time=encoded
         )
-        self._starts = np.r_[0, np.searchsorted(cycles, np.arange(1, len(clock))), len(cycles)]
+        self.starts = np.r_[0, np.searchsorted(cycles, np.arange(1, len(clock))), len(cycles)]
 
     def window(self, cycle: int, truth: Fields | None) -> Located:
-        return self.sample[self._starts[cycle] : self._starts[cycle + 1]]
+        return self.sample[self.starts[cycle] : self.starts[cycle + 1]]

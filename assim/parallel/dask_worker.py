@@ -32,6 +32,8 @@ def _end_with(orders: IO[str]) -> None:
 async def _work(scheduler: str, tls: dict[str, str] | None, folder: str) -> None:
     import dask
     import distributed
+    from distributed.comm import get_address_host
+    from distributed.utils import get_ip
 
     dask.config.set(UNWATCHED)
     logging.getLogger("distributed").setLevel(logging.CRITICAL)
@@ -41,11 +43,11 @@ async def _work(scheduler: str, tls: dict[str, str] | None, folder: str) -> None
         tls_worker_key=tls["key"],
         tls_worker_cert=tls["certificate"],
     )
-    # It listens on the address by which it reaches the scheduler. Its memory is members, which cannot spill.
     async with distributed.Worker(
         scheduler,
+        host=get_ip(get_address_host(scheduler)),  # left to itself, it would listen on every address
         nthreads=1,
-        memory_limit=0,
+        memory_limit=0,  # its memory is members, which cannot spill
         security=security,
         dashboard=False,
         dashboard_address="127.0.0.1:0",

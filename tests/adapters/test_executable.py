@@ -9,8 +9,7 @@ import netCDF4
 import numpy as np
 import pytest
 import xarray as xr
-from hypothesis import given
-from hypothesis import strategies as st
+from hypothesis import given, strategies as st
 
 import assim
 from assim_adapters._perturbing import smooth_noise
@@ -48,7 +47,7 @@ def test_assimilation_beats_the_run_without_data(ring):
     times, method = np.arange(1, 7) * 4, assim.LETKF(8, radius=20, inflation=1.05)
     result = assim.run(ring, assim.Twin(error_std=0.1, stride=6), method, times=times)
     free = assim.run(ring, None, method, times=times[-1:])
-    error = assim.state_scores(free, result["truth"].to_dataset())["rmse"].item()
+    error = assim.diagnostics.state_scores(free, result["truth"].to_dataset())["rmse"].item()
     assert result["diagnostics/rmse"][-1] < 0.4 * error
 
 

@@ -8,8 +8,7 @@ import cloudpickle
 import numpy as np
 import pytest
 import xarray as xr
-from hypothesis import given
-from hypothesis import strategies as st
+from hypothesis import given, strategies as st
 
 import assim
 from assim.methods import stored

@@ -145,7 +145,7 @@ def test_gaps_and_the_plot(tmp_path):
     y[100:110] = np.nan
     found = assim.time_varying_ar(y, 2, block=10)
     assert_allclose(found["coefficient"].mean("time"), [1.4, -0.8], atol=0.1)
-    figure = assim.plot_spectrum(found)
+    figure = assim.diagnostics.plot_spectrum(found)
     assert_allclose(figure.axes[0].lines[1].get_ydata(), found["parcor"][:, 1])
     figure.savefig(tmp_path / "spectrum.png")
 

@@ -48,7 +48,7 @@ def test_the_starter_passes_the_check_and_runs(cli, folder):
     assert "10 used, 0 rejected each cycle" in out and "about 16 kB of members" in out
     assert not list(folder.glob("my run/assim-check*"))
     assert cli("run", "my run/experiment.toml", "--quiet", "--set", "time.cycles=10") == (0, "", "")
-    assert assim.state_scores("my run/run.zarr", burn_in=5)["rmse"].item() < 0.25
+    assert assim.diagnostics.state_scores("my run/run.zarr", burn_in=5)["rmse"].item() < 0.25
 
 
 def test_the_series_starter_passes_the_check(cli):

@@ -80,9 +80,9 @@ def test_particles_on_a_time_series(tmp_path):
     page = Page(assim.report(result, tmp_path / "page.html"))
     assert page.pictures == ["the state over time", "scores over time", "particle weights"]
     assert "Did the weights stay spread? Yes" in page.text
-    band = assim.plot_series(result).axes[-1].collections[0].get_paths()[0].vertices[:, 1]
+    band = assim.diagnostics.plot_series(result).axes[-1].collections[0].get_paths()[0].vertices[:, 1]
     assert band.max() == result["level_quantile"].max() and band.min() == result["level_quantile"].min()
-    assert assim.plot_weights(result).axes[-2].collections[0].get_array().shape == (4, 40)
+    assert assim.diagnostics.plot_weights(result).axes[-2].collections[0].get_array().shape == (4, 40)
 
 
 def test_maps_show_the_level_and_cycle_asked_for():
@@ -96,13 +96,15 @@ def test_maps_show_the_level_and_cycle_asked_for():
     )
     result = assim.run(assim.models.Archive(prior), table, assim.ETKF())
     np.testing.assert_array_equal(
-        assim.plot_maps(result).axes[0].collections[0].get_array(), result["t"][1, ..., 1].T
+        assim.diagnostics.plot_maps(result).axes[0].collections[0].get_array(), result["t"][1, ..., 1].T
     )
-    increment = assim.plot_maps(result, "t", cycle=0, at={"z": 0}).axes[2].collections[0].get_array()
+    increment = (
+        assim.diagnostics.plot_maps(result, "t", cycle=0, at={"z": 0}).axes[2].collections[0].get_array()
+    )
     np.testing.assert_array_equal(increment, (result["t"] - result["forecast/t"])[0, ..., 0].T)
     for keywords, message in [({"cycle": 2}, "into the 2 cycles"), ({"at": {"z": 2}}, "none at index 2")]:
         with pytest.raises(assim.InputError, match=message):
-            assim.plot_maps(result, **keywords)
+            assim.diagnostics.plot_maps(result, **keywords)
 
 
 def test_a_run_without_data_and_only_a_report_is_replaced(tmp_path):

@@ -35,12 +35,12 @@ def test_observation_scores_equal_the_plain_formulas_in_any_size_of_block(result
         "forecast_crps": rows["crps"].mean(),
         "desroziers_error_std": (before * after).mean() ** 0.5,
     }
-    found = assim.observation_scores(result, burn_in=2).loc["heat", "used"]
+    found = assim.diagnostics.observation_scores(result, burn_in=2).loc["heat", "used"]
     assert found[list(expected)].to_dict() == pytest.approx(expected)
-    by_time = assim.observation_scores(result, by_time=True, burn_in=2).loc["heat", "used"]
+    by_time = assim.diagnostics.observation_scores(result, by_time=True, burn_in=2).loc["heat", "used"]
     np.testing.assert_allclose(by_time["bias"], -after.groupby(rows["observation_time"]).mean())
     assert by_time.index.tolist() == [3, 4, 5, 6]
-    ranks = assim.rank_histogram(result, "heat", burn_in=2)
+    ranks = assim.diagnostics.rank_histogram(result, "heat", burn_in=2)
     np.testing.assert_array_equal(ranks, np.bincount(rows["rank"], minlength=8))
 
 
@@ -48,10 +48,12 @@ def test_state_scores_equal_xarray_s(result, monkeypatch):
     monkeypatch.setattr(verification, "_VALUES", 80)
     weights = 1 + result["y"]
     error = result["forecast/heat"] - result["truth/heat"]
-    found = assim.state_scores(result, weights=weights, by_time=True).loc["heat"]
+    found = assim.diagnostics.state_scores(result, weights=weights, by_time=True).loc["heat"]
     np.testing.assert_allclose(found["forecast_bias"], error.weighted(weights).mean(["x", "y"]))
     np.testing.assert_allclose(found["forecast_rmse"], (error**2).weighted(weights).mean(["x", "y"]) ** 0.5)
-    plain = assim.state_scores(result, result["truth"].to_dataset().transpose("x", ...).sortby("time", False))
+    plain = assim.diagnostics.state_scores(
+        result, result["truth"].to_dataset().transpose("x", ...).sortby("time", False)
+    )
     for score in ("rmse", "spread"):
         assert plain[score]["salt"] == pytest.approx(
             result[f"diagnostics/{score}_salt"].mean().item(), rel=1e-6
@@ -87,7 +89,7 @@ def test_desroziers_recovers_a_wrongly_stated_error(stated):
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "the filter has diverged")
             run = assim.run(Lorenz96(), table.assign(error_std=estimates[-1]), method)
-        estimates.append(assim.observation_scores(run, burn_in=40)["desroziers_error_std"].item())
+        estimates.append(assim.diagnostics.observation_scores(run, burn_in=40)["desroziers_error_std"].item())
     # The 6400 errors have a sample standard deviation within 3.5% of 1, at four standard errors.
     assert estimates[1] == pytest.approx(1, abs=0.1) and estimates[2] == pytest.approx(1, abs=0.035)
 
@@ -101,9 +103,9 @@ def test_ranks_of_passive_observations_are_flat_only_if_the_spread_is_honest(wid
         {"time": 1, "variable": "a", "x": x, "value": values, "error_std": 0.3, "passive": x > 0}
     )
     result = assim.run(assim.models.Archive(prior), table, assim.LETKF(radius=0.5))
-    counts = assim.rank_histogram(result, status="passive")
+    counts = assim.diagnostics.rank_histogram(result, status="passive")
     assert len(counts) == 10 and (stats.chisquare(counts).pvalue > 1e-4) == honest
-    scores = assim.observation_scores(result).loc["a", "passive"]
+    scores = assim.diagnostics.observation_scores(result).loc["a", "passive"]
     assert scores["count"] == 1999 and scores["rmse"] == pytest.approx(scores["forecast_rmse"])
 
 
@@ -111,17 +113,23 @@ def test_bad_input_is_named(result, tmp_path):
     truth = result["truth"].to_dataset()
     truth.to_netcdf(tmp_path / "plain.nc")
     for call, message in [
-        (lambda: assim.state_scores(result, truth.isel(time=slice(3))), "the truth has no time 4"),
-        (lambda: assim.state_scores(result, truth.assign_coords(x=truth["x"] + 1)), "not on the grid"),
-        (lambda: assim.state_scores(result, xr.Dataset()), "no truth for any of heat, salt"),
         (
-            lambda: assim.state_scores(result, weights=xr.DataArray([1], dims="z")),
+            lambda: assim.diagnostics.state_scores(result, truth.isel(time=slice(3))),
+            "the truth has no time 4",
+        ),
+        (
+            lambda: assim.diagnostics.state_scores(result, truth.assign_coords(x=truth["x"] + 1)),
+            "not on the grid",
+        ),
+        (lambda: assim.diagnostics.state_scores(result, xr.Dataset()), "no truth for any of heat, salt"),
+        (
+            lambda: assim.diagnostics.state_scores(result, weights=xr.DataArray([1], dims="z")),
             "dimensions of the weights",
         ),
-        (lambda: assim.observation_scores(result, burn_in=6), "has 6 cycles"),
-        (lambda: assim.rank_histogram(result, "heet"), "did you mean 'heat'"),
-        (lambda: assim.rank_histogram(result, status="passive"), "no ranks of passive"),
-        (lambda: assim.observation_scores(tmp_path / "plain.nc"), "not the result of a run"),
+        (lambda: assim.diagnostics.observation_scores(result, burn_in=6), "has 6 cycles"),
+        (lambda: assim.diagnostics.rank_histogram(result, "heet"), "did you mean 'heat'"),
+        (lambda: assim.diagnostics.rank_histogram(result, status="passive"), "no ranks of passive"),
+        (lambda: assim.diagnostics.observation_scores(tmp_path / "plain.nc"), "not the result of a run"),
         (lambda: assim.open_result(tmp_path / "absent.zarr"), "No such file"),
     ]:
         with pytest.raises(assim.InputError, match=message):

@@ -82,6 +82,6 @@ def test_own_times_beat_the_analysis_time_when_observations_are_spread_through_t
 
 
 def test_the_forcing_is_recovered_from_a_wrong_start():
-    result = run96(assim.LETKF(20, 16, 1.04, estimate={"forcing": assim.Normal(5, 1.5)}), seed=1, cycles=600)
+    result = run96(assim.LETKF(20, 16, 1.04, priors={"forcing": assim.Normal(5, 1.5)}), seed=1, cycles=600)
     assert result["forecast/forcing"][0] < 6
     assert abs(result["forcing"][300:].mean() - 8) < 0.1

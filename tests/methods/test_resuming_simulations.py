@@ -15,7 +15,7 @@ STATIC = xr.Dataset(
         "salt": (("sample", "x"), np.random.default_rng(1).normal(size=(9, 12))),
     }
 )
-NOISE = {"estimate": {"noise": assim.Normal(0.1, 0.02)}, "bounds": {"noise": (0.01, 1)}}
+NOISE = {"priors": {"noise": assim.Normal(0.1, 0.02)}, "bounds": {"noise": (0.01, 1)}}
 METHODS = {
     "letkf": assim.LETKF(7, 4, "adaptive", rotate=True, lag=2, asynchronous=True, **NOISE),
     "enkf": assim.EnKF(7, 4, additive={"salt": 0.1}, influence={"heat": ["heat"]}),

@@ -69,7 +69,7 @@ def test_a_model_in_levels_with_two_shocks():
         return [next_x[0] - 0.5 * x[0] - 1, next_x[1] - 0.8 * x[1], y[0] - np.exp(next_x.sum())]
 
     policy, slopes = (
-        assim.solve_perturbation(equations, [1, 1], [5], [[1, 0], [0.5, 2]]),
+        assim.models.solve_perturbation(equations, [1, 1], [5], [[1, 0], [0.5, 2]]),
         np.array([0.5, 0.8]),
     )
     assert_allclose([*policy.steady_states, *policy.steady_controls], [2, 0, np.e**2], atol=1e-10)
@@ -106,4 +106,4 @@ def test_pruning_changes_little_but_cannot_explode():
 )
 def test_refusals(equations, message):
     with pytest.raises(InputError, match=message):
-        assim.solve_perturbation(equations, [0], [0], [1])
+        assim.models.solve_perturbation(equations, [0], [0], [1])

@@ -15,7 +15,7 @@ PRIORS = {"system.std": Uniform(0.05, 1.5), "observation.std": Uniform(0.3, 2.0)
 
 
 @pytest.mark.parametrize(
-    ("settings", "auxiliary"), [({}, False), ({"noise": 0.01}, False), ({"discount": 0.99}, True)]
+    ("settings", "auxiliary"), [({}, False), ({"walk_std": 0.01}, False), ({"discount": 0.99}, True)]
 )
 def test_the_posterior_is_near_the_exact_one(settings, auxiliary):
     """Within half a posterior standard deviation, and with that deviation right to 25%.
@@ -38,7 +38,7 @@ def test_shrinkage_keeps_the_variance_that_a_random_walk_adds_to():
         assim.run(SelfOrganising(LocalLevel(), priors, **own), gaps, ParticleFilter(10_000))[
             "system_std_spread"
         ][-1]
-        for own in ({"discount": 0.9}, {"noise": 0.02})
+        for own in ({"discount": 0.9}, {"walk_std": 0.02})
     )
     assert shrunk == pytest.approx(stats.lognorm.std(0.1), rel=0.08)
     assert walked == pytest.approx(stats.lognorm.std((0.01 + 50 * 0.02**2) ** 0.5), rel=0.04)
@@ -150,8 +150,8 @@ def test_the_ready_made_models_learn_their_parameters(plain, unknown, truth, ste
         ({"system.std": Normal()}, {}, "reaches outside"),
         ({"sistem.std": Uniform()}, {}, "did you mean 'system'"),
         ({"system.std": 0.5}, {}, "must be a law"),
-        (PRIORS, {"noise": 0.1, "discount": 0.9}, "not both"),
-        (PRIORS, {"noise": {"std": 0.1}}, "has no prior"),
+        (PRIORS, {"walk_std": 0.1, "discount": 0.9}, "not both"),
+        (PRIORS, {"walk_std": {"std": 0.1}}, "has no prior"),
         (PRIORS, {"discount": 0.2}, "discount must be"),
     ],
 )

@@ -4,8 +4,7 @@ import iris_sample_data
 import numpy as np
 import pytest
 import xarray as xr
-from hypothesis import given, settings
-from hypothesis import strategies as st
+from hypothesis import given, settings, strategies as st
 
 import assim
 from observation_cases import ensemble_of, observe, table

@@ -4,8 +4,7 @@ import cftime
 import numpy as np
 import pandas as pd
 import xarray as xr
-from hypothesis import given
-from hypothesis import strategies as st
+from hypothesis import given, strategies as st
 from hypothesis.extra import numpy as arrays
 
 from assim.store.snapshot import Snapshot

@@ -49,7 +49,7 @@ def execute(arguments: Namespace) -> None:
 
 def _method_and_table(arguments: Namespace) -> tuple[Any, Any]:
     from assim.api.analyse import check_analysis
-    from assim.cli.experiment import _apply
+    from assim.cli.experiment import apply_setting
     from assim.cli.observations_table import ObservationsTable
     from assim.cli.registry import build, find_method
 
@@ -60,7 +60,7 @@ def _method_and_table(arguments: Namespace) -> tuple[Any, Any]:
     }
     for setting in arguments.set:
         check_choice("table in --set", setting.partition("=")[0].partition(".")[0].strip(), content)
-        _apply(setting, content)
+        apply_setting(setting, content)
     keys, reading = content.values()
     if not isinstance(keys, dict) or not isinstance(reading, dict) or "sources" in reading:
         raise InputError("--set takes single keys, such as method.vertical_radius=100")

@@ -49,7 +49,8 @@ def apply_callback(
     return call_back(address, x[0], x.shape[1], other[0], other.shape[1], y, parameters, t) == 1
 
 
-def _addresses(builder: Any, pointer: Any, stride: Any, i: Any, count: int) -> list[Any]:
+def _addresses(builder: Any, place: Any, count: int) -> list[Any]:
+    pointer, stride, i = place
     return [builder.gep(pointer, [builder.add(i, builder.mul(stride, stride.type(k)))]) for k in range(count)]
 
 
@@ -60,7 +61,7 @@ def _reader(count: int) -> Any:
     @intrinsic
     def read(_: Any, pointer: Any, stride: Any, i: Any) -> Any:
         def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-            loaded = [builder.load(address) for address in _addresses(builder, *args, count)]
+            loaded = [builder.load(address) for address in _addresses(builder, args, count)]
             return context.make_tuple(builder, result, loaded)
 
         return result(_POINTER, types.intp, types.intp), generate
@@ -78,7 +79,7 @@ def _writer(count: int) -> Any:
 
         def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
             parts = cgutils.unpack_tuple(builder, args[3]) if is_tuple else [args[3]]
-            for address, part, kind in zip(_addresses(builder, *args[:3], count), parts, kinds, strict=True):
+            for address, part, kind in zip(_addresses(builder, args[:3], count), parts, kinds, strict=True):
                 builder.store(context.cast(builder, part, kind, types.float64), address)
 
         return types.void(_POINTER, types.intp, types.intp, values), generate

@@ -58,7 +58,7 @@ def index_workspace() -> np.ndarray:
 def _points_below(position: int, stream: Stream) -> int:
     """How many of the stratified points j + uⱼ lie below a position."""
     whole = position >> 32
-    return whole + (np.int64(philox(stream, whole)[0]) < (position & _FRACTION))
+    return whole + int(np.int64(philox(stream, whole)[0]) < (position & _FRACTION))
 
 
 @kernel
@@ -108,7 +108,7 @@ def _split(weights: np.ndarray, scale: float, residual: bool, counts: np.ndarray
     for i in range(len(weights)):
         whole = np.floor(weights[i] * scale + _ROUNDING) if residual else 0.0
         weights[i], counts[i] = max(weights[i] * scale - whole, 0.0), np.int32(whole)
-        given += np.int32(whole)
+        given += counts[i]
     for i in range(len(weights)):
         left += weights[i]
         weights[i] = left

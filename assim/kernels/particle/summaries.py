@@ -185,7 +185,7 @@ def choose_bins(histogram: np.ndarray, levels: np.ndarray, wanted: np.ndarray, r
     at = below = skipped = count = 0
     for k in range(len(levels)):
         # A little low, so that rounding does not pass a level that equal weights reach exactly.
-        rank = total if levels[k] == 1.0 else max(np.int64(levels[k] * (1.0 - 1e-12) * total), 1)
+        rank = total if levels[k] == 1.0 else max(int(levels[k] * (1.0 - 1e-12) * total), 1)
         while below + histogram[at, 0] < rank:
             below += histogram[at, 0]
             skipped += 0 if wanted[at] else histogram[at, 0]

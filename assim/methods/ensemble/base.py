@@ -73,7 +73,7 @@ class Localised(Method):
 
     def check_without_model(self) -> None:
         """Refuse the settings that mean something only while a model runs."""
-        for name in ("lag", "asynchronous", "estimate"):
+        for name in ("lag", "asynchronous", "priors"):
             if getattr(self, name, None):
                 raise InputError(f"{name} needs a model to run; leave it out to analyse a stored ensemble")
 
@@ -91,7 +91,7 @@ class EnsembleMethod(Localised):
     additive: for a variable, the standard deviation of noise to add; with `static`, a factor on its
     anomalies.
     asynchronous: compare observations with the model at their own times; a number gives that many time slots.
-    estimate: for an attribute of the model, its prior. It is then estimated with the state.
+    priors: for an attribute of the model, its prior. It is then estimated with the state.
     """
 
     inflation: float | Literal["adaptive"] = 1.0
@@ -102,7 +102,7 @@ class EnsembleMethod(Localised):
     relax_perturbations: float = 0.0
     additive: Mapping[str, float] | None = None
     asynchronous: bool | int = False
-    estimate: Mapping[str, Prior] | None = None
+    priors: Mapping[str, Prior] | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -124,7 +124,7 @@ class EnsembleMethod(Localised):
             )
         if not isinstance(self.asynchronous, bool):
             check_count("asynchronous, unless true or false,", self.asynchronous)
-        check_priors(self.estimate)
+        check_priors(self.priors)
 
     def analyser(self, layout: Layout, members: int, seed: int, static_prior: bool = False) -> Analyser:
         return Analyser(self, layout, members, seed)

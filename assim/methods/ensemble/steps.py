@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 
 class EnsembleSteps(SimulationSteps):
     def __init__(self, method: "Localised", members: int, setup: Setup, noise: Noise = None) -> None:
-        priors, bounds = getattr(method, "estimate", None), read_bounds(method.bounds)
+        priors, bounds = getattr(method, "priors", None), read_bounds(method.bounds)
         super().__init__(
             setup, type(method).__name__, members, getattr(method, "lag", 0), priors=priors, bounds=bounds
         )

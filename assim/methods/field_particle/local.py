@@ -50,7 +50,7 @@ class LocalParticleFilter(Method):
     relax_spread: float = 0.0
     additive: Mapping[str, float] | None = None
     asynchronous: bool | int = False
-    estimate: Mapping[str, Prior] | None = None
+    priors: Mapping[str, Prior] | None = None
 
     def __post_init__(self) -> None:
         check_count("particles", self.particles, least=2)

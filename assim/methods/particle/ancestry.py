@@ -136,7 +136,7 @@ def _trace(cloud: Cloud, source: str, link: str, lead: str, keep: bool) -> tuple
     summaries.traced_moments(*arrays, cloud.log_weights, cloud.span, cloud.work, index[0], passed, table)
     if keep:
         history["index"] = index
-    return table, np.count_nonzero(passed)
+    return table, int(np.count_nonzero(passed))
 
 
 def _alias(cloud: Cloud, target: str, source: str) -> None:

@@ -32,7 +32,8 @@ class TransitionDensity:
                 raise InputError(
                     f"{name} has its own transition, so it needs its own log_transition for {user}"
                 )
-            model.log_transition(*np.ones((2, 1, dimension)), 1)  # it refuses if there is no density
+            state = np.ones((1, dimension))
+            model.log_transition(state, state, 1)  # it refuses if there is no density
             self._laws = law_table(as_laws("system", model.system))
 
     def ends(self, x: np.ndarray, t: int) -> np.ndarray:

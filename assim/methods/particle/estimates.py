@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -25,7 +26,8 @@ class Summary(NamedTuple):
     signal: np.ndarray  # (2, observed): mean and spread; (2, 0) if not known
 
 
-class Local(NamedTuple):
+@dataclass
+class Local:
     """Enough of a `Cloud` to describe particles that are all in this process."""
 
     x: np.ndarray

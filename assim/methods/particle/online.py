@@ -53,7 +53,7 @@ class OnlineFilter:
     def update(self, y: Any) -> Estimate:
         """Take one step. y is a number or a vector, with NaN for a missing value; None if all are."""
         try:
-            values = np.ma.filled(
+            values: np.ndarray = np.ma.filled(
                 np.ma.array(np.full(self._observed, np.nan) if y is None else y, float), np.nan
             )
         except (TypeError, ValueError):

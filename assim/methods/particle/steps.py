@@ -81,7 +81,8 @@ class ParticleSteps(SeriesSteps):
         return groups | self.data_groups(**columns)
 
     def step(self, cycle: int, stopwatch: Stopwatch) -> tuple[int, Rows]:
-        engine, reports, islands = self.engine, [], []
+        engine, islands = self.engine, []
+        reports: list[Any] = []
         stop, due = min(len(self.clock), cycle + _MOST_STEPS), time.perf_counter() + _LONGEST_CALL
         with stopwatch("filter"):
             while engine.done < stop and (not reports or time.perf_counter() < due):

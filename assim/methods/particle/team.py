@@ -1,7 +1,8 @@
 """How particles are shared among workers, and how the filter talks to them."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -45,7 +46,8 @@ class Partition:
         return np.searchsorted(self.edges, particles, side="right") - 1
 
 
-class _Call(NamedTuple):
+@dataclass(frozen=True)
+class _Call:
     """Runs the tasks that were put off, then its own. Equal for equal tasks, as back ends time them."""
 
     task: Task
@@ -56,7 +58,8 @@ class _Call(NamedTuple):
         return self.task(worker.resident, *arguments)
 
 
-class _Receive(NamedTuple):
+@dataclass(frozen=True)
+class _Receive:
     task: Task
 
     def __call__(self, worker: Worker, mail: Mail, _: object, arguments: tuple) -> Any:

@@ -133,7 +133,7 @@ def random_rates(member):
 
 def test_a_parameter_field_is_recovered_within_its_bounds():
     rates = xr.DataArray([1.0, 2.0, 0.5, 0.0, 1.5, 3.0], {"x": np.arange(6.0)})
-    method = assim.LETKF(8, radius=0.9, estimate={"rate": random_rates}, bounds={"rate": (0, 5)})
+    method = assim.LETKF(8, radius=0.9, priors={"rate": random_rates}, bounds={"rate": (0, 5)})
     result = assim.run(Heated(rates), assim.Twin(0.1), method, times=np.arange(1, 11), keep_members="all")
     assert set(result["observations/variable"].values) == {"t"}
     assert_array_equal(result["truth/rate"][-1], rates)
@@ -142,16 +142,16 @@ def test_a_parameter_field_is_recovered_within_its_bounds():
 
 
 @pytest.mark.parametrize(
-    ("estimate", "message"),
+    ("priors", "message"),
     [
         ({"psh": assim.Normal()}, "did you mean 'push'"),
         ({"push": 3.0}, "must be a law"),
         ({"push": assim.Normal(-50, 1)}, "outside its bounds"),
     ],
 )
-def test_bad_parameters_are_named(estimate, message):
+def test_bad_parameters_are_named(priors, message):
     with pytest.raises(assim.InputError, match=message):
-        assim.run(Drift(), drift_observations(1), assim.ETKF(4, estimate=estimate, bounds={"push": (0, 1)}))
+        assim.run(Drift(), drift_observations(1), assim.ETKF(4, priors=priors, bounds={"push": (0, 1)}))
 
 
 def test_a_filter_that_has_lost_track_warns_once():

@@ -33,9 +33,9 @@ def exact():
 def assert_agrees(model, method, exact):
     result = assim.run(model, series(LEVEL, 40), method, times=range(1, 44), workers=1)
     for group in ("/", "forecast"):
-        assert error(result, exact, group) < 0.05  # over eight seeds it was 0.009 to 0.024
+        assert error(result, exact, group) < 0.03
         gaps = result[group]["level_quantile"].values - exact[group]["level_quantile"].values
-        assert np.sqrt(np.mean(gaps**2)) < 0.05
+        assert np.sqrt(np.mean(gaps**2)) < 0.035
     assert total(result) == pytest.approx(total(exact), abs=0.25)
     assert assim.log_likelihood(model, series(LEVEL, 40), method) == math.fsum(
         result["diagnostics"]["log_likelihood"].values

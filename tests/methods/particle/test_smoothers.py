@@ -110,7 +110,7 @@ def test_moves_leave_the_smoothing_distribution_as_it_is(lag, move_lag):
 
 
 def test_that_test_fails_without_the_transition_density(monkeypatch):
-    monkeypatch.setattr(TransitionDensity, "between", lambda self, x, *rest: np.zeros(len(x)))
+    monkeypatch.setattr(TransitionDensity, "between", lambda self, x, *rest, **trial: np.zeros(len(x)))
     assert moved_error() > 0.2
 
 
@@ -124,7 +124,9 @@ def test_moves_renew_a_long_lag():
         )
         distinct.append(float(result["diagnostics"]["distinct_particles"][:70].mean()))
         distance.append(
-            assim.distribution_distance(result["smoothed"]["level_quantile"], exact["level_quantile"])
+            assim.diagnostics.distribution_distance(
+                result["smoothed"]["level_quantile"], exact["level_quantile"]
+            )
         )
     assert distinct[1] > 5 * distinct[0] and distance[1] < distance[0] / 2
     assert 0.2 < float(result["diagnostics"]["acceptance_rate"][1:].mean()) < 0.8
@@ -159,7 +161,7 @@ def test_kitagawa_s_order_and_a_best_lag(published_series, model, yardstick):
 
     def distance(method):
         runs = (assim.run(model, y, method, seed=seed)["smoothed"]["level_quantile"] for seed in range(4))
-        return np.mean([assim.distribution_distance(found, exact) for found in runs])
+        return np.mean([assim.diagnostics.distribution_distance(found, exact) for found in runs])
 
     lags = {
         lag: distance(ParticleFilter(10_000, threshold=1, lag=lag, quantiles=PERCENTILES))

@@ -1,2 +1,0 @@
-TOP: dict[str, list[str]] = {"models.failures": ["OnFailure"], "parallel.signals": ["Stopped"]}
-MODELS: dict[str, list[str]] = {}
