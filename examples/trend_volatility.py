@@ -34,8 +34,10 @@ def main():
         model = assim.models.TrendVolatility(
             trend_noise=trend_noise,
             volatility_noise=Normal(0, variance**0.5),
-            trend_prior=[Normal(y[0], 300), Normal(0, 100)],
-            volatility_prior=[Normal(10, 1), Normal(0, 0.05)],
+            trend_prior=Normal(y[0], 300),
+            slope_prior=Normal(0, 100),
+            volatility_prior=Normal(10, 1),
+            volatility_slope_prior=Normal(0, 0.05),
         )
         result = assim.run(model, y, assim.RaoBlackwellisedFilter(500 if arguments.small else 10_000))
         score = float(result["diagnostics"]["log_likelihood"].sum())

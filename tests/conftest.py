@@ -1,4 +1,6 @@
 import os
+import shutil
+import subprocess
 from pathlib import Path
 
 import pandas as pd
@@ -33,6 +35,16 @@ def published_series(shared_data):
     return lambda name, column="y": pd.read_csv(shared_data / "series" / f"{name}.csv")[column].to_numpy(
         float
     )
+
+
+@pytest.fixture(scope="session")
+def c_compiler():
+    header = b"#include <netcdf.h>"
+    if (
+        not shutil.which("cc")
+        or subprocess.run(["cc", "-E", "-"], input=header, capture_output=True).returncode
+    ):
+        pytest.skip("needs a C compiler and the NetCDF library's headers (libnetcdf-dev)")
 
 
 @pytest.fixture

@@ -27,7 +27,9 @@ def run_example(tmp_path, monkeypatch, capsys):
 
 
 @pytest.mark.parametrize("script", SCRIPTS, ids=lambda path: path.stem)
-def test_it_runs(script, run_example, tmp_path):
+def test_it_runs(script, run_example, tmp_path, request):
+    if script.stem == "executable_model":
+        request.getfixturevalue("c_compiler")
     assert run_example(script, "--small").strip()
     assert any(tmp_path.iterdir())
 

@@ -3,7 +3,7 @@
 import math
 from abc import abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -160,36 +160,35 @@ class TrendVolatility(ConditionallyLinearModel):
     """y = trend + N(0, exp log_variance), where the second differences of both are noise.
 
     trend_noise: Normal, Cauchy or another mixture of Normal laws. volatility_noise: any law.
-    trend_prior, volatility_prior: the laws of the value at t = 0 and of its difference from the one before.
+    The priors are of each value at t = 0, and of its slope: its difference from the value before.
     """
 
     trend_noise: Law
     volatility_noise: Law
-    trend_prior: Sequence[Law]
-    volatility_prior: Sequence[Law]
+    trend_prior: Law
+    slope_prior: Law
+    volatility_prior: Law
+    volatility_slope_prior: Law
 
     linear_variables, latent_variables = ("trend",), ("log_variance",)
     thread_safe = True
 
     def __post_init__(self) -> None:
-        check_law("volatility_noise", self.volatility_noise)
+        for field in fields(self):
+            check_law(field.name, getattr(self, field.name))
         if not isinstance(self.trend_noise, GAUSSIAN_GIVEN_A_DRAW):
             raise InputError(
                 f"trend_noise must be a Normal law or a mixture of them, not {self.trend_noise!r}"
             )
-        for name in ("trend_prior", "volatility_prior"):
-            if len(as_laws(name, getattr(self, name))) != 2:
-                raise InputError(f"{name} must be two laws: of the value, and of its last difference")
 
     @property
     def prior(self) -> Sequence[Law]:  # type: ignore[override]
-        return self.trend_prior
+        return self.trend_prior, self.slope_prior
 
     def initial_latent(self, size: int, rng: np.random.Generator) -> np.ndarray:
         """The log variance, its difference, and the mean and standard deviation of the trend's noise."""
-        return np.stack(
-            [*(law.sample(size, rng) for law in self.volatility_prior), *np.zeros((2, size))], axis=1
-        )
+        laws = self.volatility_prior, self.volatility_slope_prior
+        return np.stack([*(law.sample(size, rng) for law in laws), *np.zeros((2, size))], axis=1)
 
     def move_latent(self, u: np.ndarray, t: int, rng: np.random.Generator) -> np.ndarray:
         slope = u[:, 1] + self.volatility_noise.sample(len(u), rng)

@@ -1,5 +1,3 @@
-import shutil
-import subprocess
 import time
 from dataclasses import replace
 from pathlib import Path
@@ -19,12 +17,7 @@ from coupled_cases import assert_same_on_every_back_end, example
 
 
 @pytest.fixture(scope="module")
-def built(tmp_path_factory):
-    header = shutil.which("cc") and subprocess.run(
-        ["cc", "-E", "-"], input=b"#include <netcdf.h>", capture_output=True
-    )
-    if not header or header.returncode:
-        pytest.skip("needs a C compiler and the NetCDF library's headers (libnetcdf-dev)")
+def built(tmp_path_factory, c_compiler):
     folder = tmp_path_factory.mktemp("it's a $model")
     example("executable_model").build(folder)
     return folder

@@ -94,7 +94,7 @@ class GaussianLaws(NamedTuple):
 
 
 def gaussian_laws(model: AdditiveModel, method: str) -> GaussianLaws:
-    advice = "use GridFilter, GaussianSumFilter, RaoBlackwellisedFilter or ParticleFilter"
+    advice = "use GridFilter, ParticleFilter or, for a linear model, RaoBlackwellisedFilter"
     return GaussianLaws(*map(means_and_stds, check_laws(model, method, (Normal,), "Normal noise", advice)))
 
 

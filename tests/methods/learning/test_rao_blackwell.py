@@ -41,8 +41,10 @@ def volatile(trend_noise, volatility_variance, first=0.0):
     return TrendVolatility(
         trend_noise=trend_noise,
         volatility_noise=Normal(0, volatility_variance**0.5),
-        trend_prior=[Normal(first, 300), Normal(0, 100)],
-        volatility_prior=[Normal(10, 1), Normal(0, 0.05)],
+        trend_prior=Normal(first, 300),
+        slope_prior=Normal(0, 100),
+        volatility_prior=Normal(10, 1),
+        volatility_slope_prior=Normal(0, 0.05),
     )
 
 
