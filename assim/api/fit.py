@@ -7,12 +7,14 @@ from typing import Any
 
 import numpy as np
 
+from assim.errors import InputError
 from assim.kernels.blas import single_threaded
 from assim.methods.base import Method, Setup, check_method
 from assim.methods.exact.steps import ExactMethod
 from assim.methods.learning.likelihood import Likelihood
 from assim.methods.learning.search import Fit, Search, as_table, intervals_of, starting_values
 from assim.models.parameters import Family
+from assim.observations.series import Series
 from assim.parallel import collective, open_backend
 from assim.streams import check_seed
 
@@ -48,7 +50,10 @@ def fit(
     family = Family(model, list(first))
     with open_backend(backend, workers) as pool, tempfile.TemporaryDirectory() as folder, single_threaded():
         setup = Setup(None, observations, start, times, seed, None, pool, Path(folder))
-        likelihood = Likelihood(family, method, setup).prepared(family(first.values()))
+        likelihood = Likelihood(family, method, setup).prepared(example := family(first.values()))
+        data = likelihood.setup.observations
+        if isinstance(data, Series) and np.isnan(data.values).all() and not example.informative_missingness:
+            raise InputError("every observation is missing, so there is nothing to fit")
         search = Search(likelihood, first, intervals_of(family, bounds))
         if isinstance(method, ExactMethod):
             search.climb()

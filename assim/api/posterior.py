@@ -58,7 +58,7 @@ def particle_mh(
     _check_unbiased(method)
     laws = as_priors(priors)
     family = Family(model, list(laws))
-    intervals = [_interval(name, law, family.natural_bounds(name)) for name, law in laws.items()]
+    intervals = [family.narrowed(name, *support_of(law)) for name, law in laws.items()]
     first = None if initial is None else _first_values(starting_values(model, initial), laws, intervals)
     example = _example(family, list(laws.values()), intervals, first)
     setup = Setup(None, observations, start, times, seed, None, None, Path())  # type: ignore[arg-type]
@@ -82,14 +82,6 @@ def _check_unbiased(method: Method) -> None:
     biased += ["regularisation"] if getattr(method, "regularisation", 0) else []
     if biased:
         warn(f"{biased[0]} biases the likelihood, so the chains sample only an approximate posterior")
-
-
-def _interval(name: str, law: Law, natural: tuple[float, float]) -> Interval:
-    lower, upper = support_of(law)
-    interval = Interval(max(lower, natural[0]), min(upper, natural[1]))
-    if interval.lower >= interval.upper:
-        raise InputError(f"{name!r} must be positive, but its prior {law!r} is not")
-    return interval
 
 
 def _first_values(

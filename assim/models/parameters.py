@@ -5,7 +5,7 @@ import dataclasses
 import inspect
 import math
 import numbers
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Container, Mapping, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -13,7 +13,7 @@ import numpy as np
 from scipy import special
 
 from assim.errors import InputError, is_finite_number, suggest
-from assim.models.laws import Law, Normal
+from assim.models.laws import GaussianMixture, Law, Normal
 
 _POSITIVE_IN_LAWS = {"std", "scale", "rate", "degrees", "shape", "stds", "variance"}
 # A Normal law's spread goes by these names too: each from its std, and back.
@@ -71,11 +71,10 @@ def is_in_law(model: Any, name: str) -> bool:
     return any(isinstance(owner, Law) for owner in _walk(model, name))
 
 
-def natural_bounds(model: Any, name: str) -> tuple[float, float]:
-    """The scales of a noise law are positive; nothing is known of other parameters."""
+def _is_field(model: Any, name: str, kind: type, fields: Container[str]) -> bool:
+    """Whether the parameter is, or is in, one of these fields of an object of this kind."""
     pairs = zip(_walk(model, name), name.split("."), strict=False)
-    positive = any(isinstance(owner, Law) and key in _POSITIVE_IN_LAWS for owner, key in pairs)
-    return 0.0 if positive else -math.inf, math.inf
+    return any(isinstance(owner, kind) and key in fields for owner, key in pairs)
 
 
 def with_values(owner: Any, values: Mapping[str, Any], checked: bool = True) -> Any:
@@ -139,6 +138,11 @@ class Family:
             raise InputError("name at least one parameter")
         for name in self.names if self._builder is None else ():
             value_of(model, name)
+            if _is_field(model, name, GaussianMixture, {"weights"}):
+                raise InputError(
+                    f"{name!r} cannot vary freely, as a mixture's weights sum to 1; give `fit` or "
+                    "`particle_mh` a function that makes the model from the weight"
+                )
         if self._builder is not None:
             try:
                 inspect.signature(model).bind(**dict.fromkeys(self.names))
@@ -151,8 +155,13 @@ class Family:
         named = dict(zip(self.names, map(float, values), strict=True))
         return with_values(self.model, named) if self._builder is None else self._builder(**named)
 
-    def natural_bounds(self, name: str) -> tuple[float, float]:
-        return natural_bounds(self.model, name) if self._builder is None else (-math.inf, math.inf)
+    def narrowed(self, name: str, lower: float, upper: float) -> "Interval":
+        """The part of an interval that a parameter can take: the scales of a noise law are positive."""
+        if self._builder is None and _is_field(self.model, name, Law, _POSITIVE_IN_LAWS):
+            if upper <= 0:
+                raise InputError(f"{name!r} must be positive, but its bounds or its prior end at {upper:g}")
+            lower = max(lower, 0.0)
+        return Interval(lower, upper)
 
 
 class Interval(NamedTuple):

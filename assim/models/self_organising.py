@@ -64,7 +64,7 @@ class SelfOrganising(StateSpaceModel):
     def _intervals(self) -> list[Interval]:
         supports = {name: support_of(law) for name, law in self.priors.items()}
         return [
-            Interval(max(own.lower, self._family.natural_bounds(name)[0]), own.upper)
+            self._family.narrowed(name, *own)
             for name, own in zip(self.priors, as_intervals(self.bounds, supports), strict=True)
         ]
 

@@ -63,6 +63,18 @@ def test_an_estimate_at_its_bound_has_no_standard_error():
     assert np.isnan(found.standard_errors[name]) and found.standard_errors["components.0.system.std"] > 0
 
 
+def test_a_scale_keeps_its_bound_at_zero_when_that_side_is_left_open():
+    y = np.random.default_rng(0).normal(size=200)
+    with pytest.warns(AssimWarning, match="system.std: the likelihood is as high at a bound"):
+        found = assim.fit(LocalLevel(), y - y.mean(), KalmanFilter(), STDS, bounds={"system.std": (None, 5)})
+    assert np.isnan(found.standard_errors["system.std"])
+
+
+def test_refuses_data_that_are_all_missing():
+    with pytest.raises(InputError, match="every observation is missing"):
+        assim.fit(LocalLevel(), [np.nan] * 5, assim.ParticleFilter(10), STDS)
+
+
 def test_parameters_that_the_data_cannot_separate():
     with pytest.warns(AssimWarning, match="identified"):
         assim.fit(level(1e3, 1e4), NILE, KalmanFilter(), {"prior.mean": 500, "observation.mean": 100})
@@ -123,6 +135,13 @@ def test_a_variance_goes_by_three_names():
         (LocalLevel(), [], None, "at least one"),
         (LocalLevel(), {"system.std": -1}, None, "positive"),
         (LocalLevel(), STDS, {"system.std": (2, 3)}, "not inside its bounds"),
+        (LocalLevel(), STDS, {"system.std": (None, 0)}, "must be positive, but its bounds"),
+        (
+            LocalLevel(assim.GaussianMixture([0.9, 0.1], [0, 0], [1, 9])),
+            ["system.weights.1"],
+            None,
+            "sum to 1",
+        ),
         (LocalLevel(), STDS, {"system": (2, 3)}, "not a parameter"),
         (LocalLevel(), STDS, {"system.std": 3}, r"must be \(lower, upper\)"),
         (LocalLevel(assim.Cauchy()), ["system.scale"], None, "needs Normal noise"),

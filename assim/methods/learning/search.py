@@ -78,7 +78,8 @@ def starting_values(model: Any, parameters: Any) -> dict[str, float]:
 
 
 def intervals_of(family: Family, bounds: Any) -> list[Interval]:
-    return as_intervals(bounds, {name: family.natural_bounds(name) for name in family.names})
+    given = as_intervals(bounds, dict.fromkeys(family.names, Interval()))
+    return [family.narrowed(name, *own) for name, own in zip(family.names, given, strict=True)]
 
 
 class Search:
