@@ -23,7 +23,7 @@ class ParticleLearning(ConditionalMethod):
 
     priors: an `InverseGamma` law for each unknown variance, under "system" or "observation", or under
         "system.0", "system.1", ... where there are several. In a linear model the variance replaces the
-        square of that law's std or scale. Otherwise it multiplies the variance that the model gives.
+        square of that law's std or scale. For a mixture, or in another model, it multiplies the variance.
 
     Each particle carries the sufficient statistics of its variances, which are drawn afresh at every step.
     They are output as `system_variance`, `system_0_variance` and so on.

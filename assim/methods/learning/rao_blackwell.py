@@ -82,6 +82,10 @@ class MixedNormals(ConditionallyLinearModel):
     def move_latent(self, u: np.ndarray, t: int, rng: np.random.Generator) -> np.ndarray:
         return np.hstack(list(draw_normals(self.laws, len(u), rng)))
 
+    def error_means(self, u: np.ndarray) -> np.ndarray:
+        """The mean that each observation noise has drawn."""
+        return u[:, self._noises : len(self.laws)]
+
     def given(self, u: np.ndarray, t: int) -> dict[str, Any]:
         transition, loading, observation = (at_step(part, t) for part in self._matrices)
         (means, stds), count = np.hsplit(u, 2), self._noises
@@ -90,7 +94,7 @@ class MixedNormals(ConditionallyLinearModel):
             "offset": times(loading, means[:, :count]),
             "noise": loading * stds[:, None, :count],
             "observation": observation,
-            "bias": means[:, count:],
+            "bias": self.error_means(u),
             "std": stds[:, count:],
         }
 
@@ -199,15 +203,19 @@ class ConditionalSteps(SeriesSteps):
         found: Pass,
         system: System,
     ) -> None:
-        """The observations and the diagnostics. The observation's mean counts as part of its signal."""
-        before, after = weights
+        """The observations and the diagnostics. A bias is part of the signal, unless it is a noise's mean."""
+        (before, after), bias = weights, system.bias
+        if linear := isinstance(self.conditional, MixedNormals):
+            bias = bias - self.conditional.error_means(self.state["latent"])
         forecast, analysis = (
-            times(system.observation, own.means) + system.bias for own in (found.predicted, found.filtered)
+            times(system.observation, own.means) + bias for own in (found.predicted, found.filtered)
         )
         stds = np.sqrt(
             np.square(np.einsum("...kj,...ij->...ki", system.observation, found.predicted.roots)).sum(2)
         )
         mean, spread, _ = summarise(before, forecast, stds, ())
+        if linear:
+            mean = structure.expected_values(structure.laws_of(self.model, "observation"), mean)
         rows |= self.data_rows(
             t - 1, np.array([term]), forecast=mean, forecast_spread=spread, analysis=(after @ analysis)[None]
         )

@@ -10,7 +10,7 @@ from exact_twins import level_posterior, moments, observed, total
 
 
 def test_with_normal_noise_it_is_the_kalman_filter():
-    model = Trend(2, system=Normal(0.1, 0.3), prior=Normal(1, 2), observation=Normal(0, 0.5))
+    model = Trend(2, system=Normal(0.1, 0.3), prior=Normal(1, 2), observation=Normal(3, 0.5))
     y = observed(model, 30)
     y[4:7] = np.nan
     found = assim.run(model, y, RaoBlackwellisedFilter(3, quantiles=[0.2]))
@@ -118,6 +118,15 @@ def test_particle_learning_finds_the_exact_posterior():
         mean, spread = moments(weights, own)
         assert found[name][-1] == pytest.approx(mean, abs=0.2 * spread)
         assert found[f"{name}_spread"][-1] == pytest.approx(spread, rel=0.15)
+
+
+def test_particle_learning_leaves_the_noises_mean_out_of_the_signal():
+    model = LocalLevel(Normal(0, 0.5), Normal(3, 1))
+    y, particles = observed(model, 5), 5000
+    found = assim.run(model, y, ParticleLearning(particles, priors={"system": InverseGamma(1e6, 0.25e6)}))
+    wanted = assim.run(model, y, assim.KalmanFilter())
+    for name in ("forecast", "analysis"):  # the level's spread is about 1
+        assert_allclose(found["observations"][name], wanted["observations"][name], atol=4 / particles**0.5)
 
 
 def test_particle_learning_scales_a_conditional_models_noise():
