@@ -67,19 +67,20 @@ class _JumpSteps(GaussianSumSteps):
 
 
 class _Likelihood:
-    """Given the first 2 · order samples, which only start the filter, and the smoothness prior."""
+    """Given the smoothness prior, and the first `order` usable samples, which only start the filter."""
 
     def __init__(self, model: TimeVaryingAutoregressive) -> None:
         self._model, self.observations = model, model.observations
         self._given = self.observations.copy()
         samples = self._given[:, : model.block]
-        scored = np.arange(samples.size).reshape(samples.shape) >= 2 * model.order
-        self._scored = scored & ~np.isnan(samples)
-        samples[scored] = np.nan
+        usable = ~np.isnan(samples)
+        self._scored = usable & (usable.cumsum().reshape(usable.shape) > model.order)
+        samples[self._scored] = np.nan
         if not np.any(self.observations[:, : model.block][self._scored]):
             raise InputError(
                 "no samples are left to score: they are missing, follow missing ones, or are all zero"
             )
+        self._given = self._given[: np.flatnonzero(~np.isnan(self._given).all(axis=1))[-1] + 1]
         # Multiples of σ² are vague only if σ² is not small, so a fixed autoregression sizes it first.
         targets = self.observations[:, : model.block][self._scored]
         design = model.matrices.observation[:, : model.block, : model.order][self._scored]
@@ -107,10 +108,7 @@ class _Likelihood:
 
     def __call__(self, ratio: float, variance: float, method: ExactMethod) -> float:
         model = self.model(ratio, variance)
-        steps = len(self._given) if model.smoothness is not None else -(-2 * model.order // model.block)
-        return log_likelihood(model, self.observations, method) - log_likelihood(
-            model, self._given[:steps], method
-        )
+        return log_likelihood(model, self.observations, method) - log_likelihood(model, self._given, method)
 
 
 def _best(function: Any, start: dict[str, float], rough: bool = False) -> list[float]:

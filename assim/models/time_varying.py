@@ -56,8 +56,7 @@ class TimeVaryingAutoregressive(Linear):
         check_positive("break_std", self.break_std)
         if self.difference > 2:
             raise InputError(f"difference must be 1 or 2, not {self.difference}")
-        if type(self.series) is not np.ndarray or self.series.ndim != 1 or self.series.dtype != float:
-            object.__setattr__(self, "series", single_series(self.series).values[:, 0])
+        object.__setattr__(self, "series", single_series(self.series).values[:, 0])
         count = len(self._samples)
         if count <= 2 * self.order:
             raise InputError(

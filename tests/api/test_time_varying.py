@@ -140,6 +140,24 @@ def test_strong_smoothness_leaves_white_noise():
     assert found.attrs["log_likelihood"] == pytest.approx(wanted, abs=0.01)
 
 
+@pytest.mark.parametrize("smoothness", [None, (0.1, 0.01)])
+def test_samples_that_start_the_filter_are_not_scored_after_a_leading_gap(smoothness):
+    """The coefficients barely move, and the empty blocks have the same smoothness prior wherever they are."""
+    y, gap = np.random.default_rng(0).normal(size=200), np.full(10, np.nan)
+    late, early = (
+        assim.time_varying_ar(own, 2, difference=1, block=5, ratio=1e-14, smoothness=smoothness).attrs
+        for own in (np.r_[gap, y], np.r_[y, gap])
+    )
+    assert late == pytest.approx(early, rel=1e-5)
+
+
+def test_an_infinite_regressor_is_refused():
+    with pytest.raises(InputError, match="infinite"):
+        TimeVaryingAutoregressive(
+            np.r_[np.inf, SWELLING], 2, coefficient_noise=Normal(), sample_noise=Normal()
+        )
+
+
 def test_gaps_and_the_plot(tmp_path):
     y = switching()[0][:395]
     y[100:110] = np.nan
