@@ -17,8 +17,9 @@ _ERROR = Normal(0.0, 0.01)
 
 @dataclass(frozen=True)
 class RealBusinessCycle(StateSpaceModel):
-    """Maximise E Σ βᵗ log C_t, where C_t + K_{t+1} = A_t K_t^α + (1 − δ)K_t and
-    log A_{t+1} = ρ log A_t + N(0, σ²).
+    """An economy that maximises E Σ βᵗ log C_t, where
+
+        C_t + K_{t+1} = A_t K_t^α + (1 − δ)K_t,   log A_{t+1} = ρ log A_t + N(0, σ²).
 
     `consumption`, `capital` and `technology` are log deviations from the steady state. They follow the
     second-order `policy`, and start from the stationary law of the first-order one.

@@ -45,9 +45,8 @@ class SeasonalCounts(AdditiveModel):
 
     @property
     def prior(self) -> list[Law]:  # type: ignore[override]
-        return [self.trend_prior, self.seasonal_prior, self.slope_prior] + [self.seasonal_prior] * (
-            self.period - 2
-        )
+        earlier = [self.seasonal_prior] * (self.period - 2)
+        return [self.trend_prior, self.seasonal_prior, self.slope_prior, *earlier]
 
     @property
     def system(self) -> list[Law]:  # type: ignore[override]

@@ -192,9 +192,8 @@ class GaussianMixture(Law):
     stds: Sequence[float]
 
     def __post_init__(self) -> None:
-        if not np.ndim(self.weights) == 1 or not np.shape(self.weights) == np.shape(self.means) == np.shape(
-            self.stds
-        ):
+        shapes = {np.shape(own) for own in (self.weights, self.means, self.stds)}
+        if np.ndim(self.weights) != 1 or len(shapes) > 1:
             raise InputError("a mixture's weights, means and stds must be lists of one length")
         for name, check in (("weights", check_positive), ("means", check_between), ("stds", check_positive)):
             for value in getattr(self, name):
@@ -260,9 +259,8 @@ class LogChiSquare(Law):
 
     def moments(self) -> tuple[float, float]:
         half = self.degrees / 2
-        return self.location + float(special.digamma(half)) - math.log(half), float(
-            special.polygamma(1, half)
-        )
+        mean = self.location + float(special.digamma(half)) - math.log(half)
+        return mean, float(special.polygamma(1, half))
 
 
 @dataclass(frozen=True)

@@ -11,6 +11,7 @@ from assim.kernels.particle.elementary import fast_exp
 from assim.models.additive import AdditiveModel
 from assim.models.compiled import CompiledModel
 from assim.models.laws import Law, Normal
+from assim.models.linear import check_law
 
 _LOG_TWO_PI = math.log(2 * math.pi)
 _STANDARD, _SLOW = Normal(), Normal(0.0, 0.25)
@@ -21,8 +22,7 @@ def _check(model: object, numbers: tuple[str, ...], laws: tuple[str, ...]) -> No
     for name in numbers:
         check_between(name, getattr(model, name))
     for name in laws:
-        if not isinstance(law := getattr(model, name), Law):
-            raise InputError(f"{name} must be a noise law such as assim.Normal(0, 1), not {law!r}")
+        check_law(name, getattr(model, name))
 
 
 @dataclass(frozen=True)
@@ -56,7 +56,7 @@ class StochasticVolatility(AdditiveModel, CompiledModel):
 
     def log_likelihood(self, x: np.ndarray, y: np.ndarray, t: int) -> np.ndarray:
         if len(y) != 1:
-            raise InputError(f"{type(self).__name__} observes 1 values a step, but the data have {len(y)}")
+            raise InputError(f"{type(self).__name__} observes 1 value a step, but the data have {len(y)}")
         return -0.5 * (_LOG_TWO_PI + x[:, 0] + y[0] ** 2 * np.exp(np.minimum(-x[:, 0], 600.0)))
 
     def observe(self, x: np.ndarray, t: int, rng: np.random.Generator) -> np.ndarray:
@@ -73,8 +73,11 @@ class StochasticVolatility(AdditiveModel, CompiledModel):
 
 @dataclass(frozen=True)
 class NonlinearGrowth(AdditiveModel, CompiledModel):
-    """x_t = persistence · x + growth · x/(1 + x²) + forcing · cos(1.2 t) + v_t, where x is x_{t−1}, and
-    y_t = gain · x_t² + w_t (Kitagawa 1987). Its variable is `x`."""
+    """Kitagawa's (1987) growth model. Its variable is `x`.
+
+    x_t = persistence · x_{t−1} + growth · x_{t−1}/(1 + x_{t−1}²) + forcing · cos(1.2 t) + v_t,
+    y_t = gain · x_t² + w_t.
+    """
 
     persistence: float = 0.5
     growth: float = 25.0
@@ -96,9 +99,8 @@ class NonlinearGrowth(AdditiveModel, CompiledModel):
 
     def drift(self, x: np.ndarray, t: int) -> np.ndarray:
         x = x[:, 0]
-        return (self.persistence * x + self.growth * x / (1 + x * x) + self.forcing * math.cos(1.2 * t))[
-            :, None
-        ]
+        moved = self.persistence * x + self.growth * x / (1 + x * x) + self.forcing * math.cos(1.2 * t)
+        return moved[:, None]
 
     def signal(self, x: np.ndarray, t: int) -> np.ndarray:
         return (self.gain * x[:, 0] ** 2)[:, None]

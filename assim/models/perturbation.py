@@ -1,5 +1,7 @@
-"""Second-order perturbation of a rational-expectations model (Schmitt-Grohé and Uribe 2004; Gomme and
-Klein 2011)."""
+"""Second-order perturbation of a rational-expectations model.
+
+The method is that of Schmitt-Grohé and Uribe (2004), in the matrix form of Gomme and Klein (2011).
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass

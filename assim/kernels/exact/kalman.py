@@ -155,9 +155,9 @@ def _forward(
 def forward(
     system: System, values: np.ndarray, state: Gaussians, record: bool = True, steady: bool = False
 ) -> Pass:
-    """Predict and update `state` in place: one Gaussian through the steps of values (n, k), or n Gaussians
-    through the one step of values (1, k).
+    """Predict and update `state` in place.
 
+    It takes one Gaussian through the steps of values (n, k), or n Gaussians through one step, values (1, k).
     record: keep the predicted and filtered Gaussians.
     steady: there is one Gaussian and the system never changes, so the covariance may settle.
     """
