@@ -58,9 +58,8 @@ class Discs:
             if counts[run].mean() * len(radius) > MOST_AVERAGED_POINTS:
                 raise InputError(
                     f"area_radius covers about {counts[run].mean():.0f} grid points for each of "
-                    f"{len(radius)} "
-                    f"observations, and the limit is {MOST_AVERAGED_POINTS:,} in all; is it in the right "
-                    "unit?"
+                    f"{len(radius)} observations, and the limit is {MOST_AVERAGED_POINTS:,} in all; "
+                    "is it in the right unit?"
                 )
         return counts
 

@@ -3,6 +3,7 @@
 Every setting ends as a column, so that it stays with its rows through filtering, joining and pickling.
 """
 
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -71,10 +72,11 @@ def _joined_time(table: pd.DataFrame, names: list[str]) -> pd.Series:
 def _time_columns(table: pd.DataFrame, zoned: bool) -> list[str]:
     """Those that hold the time, when `columns` does not say."""
     found = {key: name for key in (*TIME_NAMES, *_DATE_PARTS) if (name := find_column(table, key))}
-    if "date" in found and "time" in found:
+    day = ("date",) if "date" in found else _DATE_PARTS[:3]
+    if found.keys() >= {*day, "time"}:
         first = str(next(iter(table[found["time"]].dropna()[:1]), "")).strip()
         if ":" in first[:3]:
-            return [found["date"], found["time"]]
+            return [found[key] for key in (*day, "time")]
     whole = next((key for key in TIME_NAMES if key in found), None)
     if whole == "date" and "hour" in found:
         return [found[key] for key in ("date", "hour", "minute", "second") if key in found]
@@ -161,6 +163,8 @@ def _lengthen(
         for key in ("error_std", "error_variance", "flag"):
             if own := find_column(table, f"{name}_{key}"):
                 part[key] = table[own]
+                if own in units and key != "flag":
+                    part[f"{key}_units"] = constant(units[own], len(part))
         parts.append(part.assign(units=constant(units[column], len(part))) if column in units else part)
     longer = pd.concat(parts, ignore_index=True)
     longer.attrs = table.attrs
@@ -229,6 +233,10 @@ class Arranger:
                 table["units"] = constant(unit, len(table))
             elif name in table and name not in ("time", "value", "flag") and table[name].dtype.kind in "iuf":
                 table[f"{name}_units"] = constant(unit, len(table))
+        if "error_variance_units" in table:
+            codes, squares = categories(table["error_variance_units"])
+            roots = pd.Series(spread(codes, [_root(square) for square in squares]), table.index, object)
+            table["error_std_units"] = roots.where(codes >= 0, table.get("error_std_units"))
         if (
             any(unit is not None for unit in self._each(stated))
             and "error_std_units" in table
@@ -345,6 +353,12 @@ class Arranger:
                 raise InputError(
                     f"{setting} names {name!r}, which is not in {source}; {suggest(name, self._seen)}"
                 )
+
+
+def _root(units: str) -> str | None:
+    """The cm of cm2. None unless they are plainly a square."""
+    found = re.fullmatch(r"(?:\((.+)\)|(°?[^\W\d²]+))(?:²|(?:\^|\*\*)?2)", units)
+    return found and (found[1] or found[2])
 
 
 def _flag(flag: Any) -> Any:

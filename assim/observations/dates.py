@@ -60,7 +60,7 @@ def _month(word: str) -> int:
     return next((k + 1 for k, name in enumerate(_MONTHS) if len(word) > 2 and name.startswith(word)), 0)
 
 
-def _day(text: str) -> tuple[Day, bool] | str:
+def _day(text: str, day_first: bool | None) -> tuple[Day, bool] | str:
     """(year, month, day), and whether month and day may be the other way round; or else what is wrong."""
     text = _WEEKDAY.sub("", text)
     if parts := re.fullmatch(
@@ -70,7 +70,8 @@ def _day(text: str) -> tuple[Day, bool] | str:
         return (year, month, day), False
     if parts := re.fullmatch(r"(\d\d?)([-/.]) ?(\d\d?)\2 ?(\d{4})", text, re.ASCII):
         one, other, year = int(parts[1]), int(parts[3]), int(parts[4])
-        return ((year, other, one), False) if parts[2] == "." else ((year, one, other), True)
+        dotted = parts[2] == "." and day_first is None  # by custom, the day comes first
+        return ((year, other, one), False) if dotted else ((year, one, other), True)
     words = re.findall(r"[^\W\d]+|\d+", re.sub(r"(?<=\d)(st|nd|rd|th)\b", "", text))
     months, numbers = (
         [_month(word) for word in words if not word.isdecimal()],
@@ -87,7 +88,7 @@ def _day(text: str) -> tuple[Day, bool] | str:
 def _days(texts: list[str], day_first: bool | None, fault: Fault) -> list[Day]:
     days, open_ = [], []
     for k, text in enumerate(texts):
-        if isinstance(found := _day(text), str):
+        if isinstance(found := _day(text, day_first), str):
             raise fault(k, found)
         days.append(found[0])
         open_ += [k] * found[1]

@@ -131,6 +131,9 @@ class Matcher:
         target = str(variable.attrs.get("units") or "").strip()
         if "units" not in self._table or not target:
             return
+        named = f"{variable.name} {variable.attrs.get('standard_name')}".lower()
+        if target == "1" and "salinity" in named:  # CF's unit for practical salinity, which is near 35
+            target = "psu"
         codes, spellings = self.positions.categories("units")
         codes = codes[self._order[rows]]
         for code, units in enumerate(spellings):
@@ -142,9 +145,8 @@ class Matcher:
             elif self._needed[own].any():
                 raise InputError(
                     f"{row_namer(self._table)(self._order[own[0]])}: units {units!r} do not convert to "
-                    f"{target!r}, "
-                    f"those of the state's {variable.name!r}; if they are misnamed, set units = "
-                    f"{{{variable.name} = ...}}"
+                    f"{variable.attrs['units']!r}, those of the state's {variable.name!r}; "
+                    f"if they are misnamed, set units = {{{variable.name} = ...}}"
                 )
 
     def _place(self, variable: Variable, rows: np.ndarray, profile: bool = False) -> Iterable[Placed]:

@@ -95,8 +95,8 @@ class Positions:
                     has = "has no attribute `period`" if units == "period" else f"is in {target!r}"
                     raise InputError(
                         f"{self._place(rows[own.argmax()])}: {column} is in units of {units!r}, and the "
-                        "state's "
-                        f"{coordinate.name} {has}; if the file is wrong, set units = {{{column} = ...}}"
+                        f"state's {coordinate.name} {has}; "
+                        f"if the file is wrong, set units = {{{column} = ...}}"
                     )
                 values[own] = values[own] * change[0] + change[1]
         return values

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from assim.errors import InputError, check_choice, suggest
+from assim.errors import InputError, check_choice, suggest, warn
 from assim.observations.arranging import blank_fills, find_column, map_columns, warn_of_fills
 from assim.observations.formats.files import format_of, read_file
 from assim.observations.reading import FileOptions
@@ -125,7 +125,13 @@ def read_series(
         warn_of_fills(values[name], name, step)
     if not values or not len(table):
         raise InputError(f"{path} holds no values")
-    index = None
+    index, (first, counts) = None, next(iter(values.items()))
+    unchosen = len(values) > 1 and not settings.variables and "time" not in table
+    if unchosen and len(counts) > 4 and (np.diff(counts) == 1).all():
+        warn(
+            f"{path}: column {first!r} counts the rows, and is read as observations; "
+            f"set columns = {{time = {first!r}}}, or choose the columns with `variables`"
+        )
     if "time" in table:
         time_units = (settings.units or units).get("time")
         times = read_time_column(table, step, settings, time_units, np.zeros(len(table), bool))

@@ -178,7 +178,7 @@ def error_std(table: pd.DataFrame, place: Place) -> tuple[np.ndarray, str]:
             if (~np.isnan(errors) & ~np.isnan(others)).any():
                 raise InputError(f"{source_of(table)}: give error_std or error_variance, not both")
             errors = np.where(np.isnan(errors), others, errors)
-    elif "error_std_units" in table and "units" in table:
+    if "error_std_units" in table and "units" in table:
         (own, spellings), (theirs, targets) = categories(table["error_std_units"]), categories(table["units"])
         errors = errors.copy()
         for k, j in np.ndindex(len(spellings), len(targets)):

@@ -5,15 +5,9 @@ import gzip
 import re
 import zlib
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 from assim.errors import InputError
 from assim.observations.limits import MOST_TEXT_BYTES
-
-if TYPE_CHECKING:
-    import pandas as pd
-
-    from assim.observations.table import Place
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -100,11 +94,3 @@ def read_utf8(path: Path, encoding: str | None = None, code_pages: bool = False)
 def read_text(path: Path, encoding: str | None = None) -> str:
     """UTF-8, unless a byte-order mark or `encoding` says otherwise, with every line ending in \\n."""
     return read_utf8(path, encoding).decode()
-
-
-def read_delimited(path: Path) -> "tuple[pd.DataFrame, Place]":
-    """A CSV file's table, without blank rows, and a function that gives a row's line."""
-    from assim.observations.formats.delimited import read_table
-    from assim.observations.settings import Settings
-
-    return read_table(path, Settings())

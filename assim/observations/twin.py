@@ -52,6 +52,8 @@ class Twin:
         if self.network is not None and self.variables is not None:
             raise InputError("a twin's network names its own variables; leave variables out")
         check_count("per_cycle", self.per_cycle)
+        if isinstance(self.error_std, Mapping) and not self.error_std:
+            raise InputError("the twin's error_std names no variable")
         if self.error_std is not None:
             for error in self.error_std.values() if isinstance(self.error_std, Mapping) else [self.error_std]:
                 check_positive("the twin's error_std", error)

@@ -136,6 +136,13 @@ def test_units_convert_values_and_errors_or_the_mismatch_is_an_error():
         place(state, table(x=1, y=1), units="m/s")
 
 
+@pytest.mark.parametrize(("name", "expected"), [("sea_water_salinity", 35), ("specific_humidity", 0.035)])
+def test_grams_per_kilogram_against_a_pure_number(name, expected):
+    state = plane()
+    state.t.attrs |= {"units": "1", "standard_name": name}
+    assert place(state, table(value=35.0, x=1, y=1), units="g/kg").value == pytest.approx(expected)
+
+
 def test_each_check_gives_its_status_and_passive_rows_are_only_scored():
     prior = ensemble_of(plane().assign(s=plane().t))
     rows = table(

@@ -55,3 +55,17 @@ def test_a_parquet_series(tmp_path):
 def test_a_bad_series(source, message):
     with pytest.raises(assim.InputError, match=message):
         as_series(source)
+
+
+@pytest.mark.parametrize("width", [1, 3])
+def test_a_first_step_of_declared_fills_is_no_row_of_units(tmp_path, width):
+    (tmp_path / "y.csv").write_text("\n".join(",".join(row[:width]) for row in ("abc", "MMM", "567")))
+    found = assim.read_series(tmp_path / "y.csv", fill_values="M")
+    np.testing.assert_array_equal(found["a"], [np.nan, 5])
+
+
+def test_a_column_that_counts_the_steps_draws_a_warning(tmp_path):
+    (tmp_path / "y.csv").write_text("t,y\n" + "".join(f"{k},0.5\n" for k in range(6)))
+    with pytest.warns(assim.AssimWarning, match="column 't' counts the rows"):
+        assim.read_series(tmp_path / "y.csv")
+    assert list(assim.read_series(tmp_path / "y.csv", columns={"time": "t"})) == ["y"]

@@ -4,7 +4,7 @@ import csv
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
@@ -16,6 +16,7 @@ from assim.observations.table import ABSENT, EXPECTED, column_key
 
 SPACES, ONE_COLUMN = " ", "\x1f"  # as delimiters: runs of blanks, and none at all
 _SAMPLE_LINES, _SAMPLE_BYTES = 1000, 1 << 22
+_MOST_CELL_LINES = 20
 _DATUM = re.compile(  # a number or a date, however it is written
     r"[-+−<>~'=\"]*[.,]?\d[\d\s.,:/'’+\-−eEdDTZ%\"年月日]*|\S*\d \d{1,2}:\d\d.*|[-+]?inf(inity)?"
     r"|(\d\d?[- ])?(Jan|Feb|Mar|Apr|May|Jun|Jul|Aug|Sep|Oct|Nov|Dec)[a-z]*[- ,\d]*\d{4}[ \d:]*|[\d-]+T\d.*"
@@ -58,18 +59,34 @@ def _is_comment(line: str) -> bool:
 
 class _Row(NamedTuple):
     line: int  # counted from 0
+    last: int  # a later one, if a quoted cell holds line breaks
     cells: list[str]
     comment: bool
     data: bool
 
 
-def _rows(lines: list[str], delimiter: str) -> list[_Row]:
+def _records(lines: list[str], delimiter: str) -> Iterator[tuple[int, int, str]]:
+    """The first line, last line and text of each, with a blank for a line break in a quoted cell."""
+    opens = re.compile(f'(^|{re.escape(delimiter)}) *"([^"]|"")*$')
+    first = 0
+    while first < len(lines):
+        last, line = first, lines[first]
+        if line.count('"') % 2 and opens.search(line) and not _is_comment(line):
+            later = range(first + 1, min(first + _MOST_CELL_LINES, len(lines)))
+            last = next((k for k in later if lines[k].count('"') % 2), first)
+        yield first, last, " ".join(lines[first : last + 1])
+        first = last + 1
+
+
+def _rows(lines: list[str], delimiter: str, fills: Collection[str]) -> list[_Row]:
     rows = []
-    for k, line in enumerate(lines):
+    for first, last, line in _records(lines, delimiter):
         comment = _is_comment(line)
         if cells := _cells(line.lstrip("# ") if comment else line, delimiter):
+            if fills and all(cell.lower() in fills or cell.lower() in ABSENT for cell in cells):
+                cells = ["NA"] * len(cells)  # a missing step, though its M could be metres
             data = _has_datum(cells) or all(cell.lower() in ABSENT for cell in cells)
-            rows.append(_Row(k, cells, comment, data and not comment))
+            rows.append(_Row(first, last, cells, comment, data and not comment))
     return rows
 
 
@@ -120,10 +137,11 @@ def _is_units(row: _Row, names: list[str]) -> bool:
 
 
 def _try(
-    lines: list[str], delimiter: str, expected: Collection[str], header_line: int | None
+    lines: list[str], delimiter: str, expected: Collection[str], settings: Settings
 ) -> tuple[tuple, Header] | None:
     """The header under this delimiter, with a rank for how well the file fits it."""
-    rows = _rows(lines, delimiter)
+    fills = {fill.lower() for fill in listed(settings.fill_values) if isinstance(fill, str)} - ABSENT
+    rows, header_line = _rows(lines, delimiter, fills), settings.header_line
     widths = [len(row.cells) for row in rows if row.data]
     width = Counter(widths[len(widths) // 2 :]).most_common(1)[0][0] if widths else 0
     if header_line is not None:
@@ -134,9 +152,9 @@ def _try(
         fits = (width > 1 and widths.count(width) > 0.9 * len(widths)) or delimiter == ONE_COLUMN
         headless = Header(delimiter, [], [], 0, width)
         return ((0, False, width > 1), headless) if fits and widths and not header_line else None
-    line, names, units = rows[at].line, rows[at].cells, []
+    line, names, units = rows[at].last, rows[at].cells, []
     if at + 1 < len(rows) and _is_units(rows[at + 1], names):
-        line, units = rows[at + 1].line, [cell.strip("()[] ") for cell in rows[at + 1].cells]
+        line, units = rows[at + 1].last, [cell.strip("()[] ") for cell in rows[at + 1].cells]
     known, count = (
         _known(names, expected),
         len(names) + (delimiter != SPACES and lines[line].endswith(delimiter)),
@@ -157,8 +175,7 @@ def _check_clear(header: Header, lines: list[str], path: Path, settings: Setting
         ):
             raise InputError(
                 f"{path}, line {header.lines + 1}: this dash may be a unit or a missing value; delete it, "
-                "or set "
-                "fill_values = '-'"
+                "or set fill_values = '-'"
             )
         return
     if settings.header_line is None and _cells(lines[0], header.delimiter) in (
@@ -201,7 +218,7 @@ def find_header(content: bytes, path: Path, settings: Settings, expected: Collec
     found = None
     # Most files show their header in the first few lines, and small files are read by the thousand.
     for sample in (lines[:30], lines):
-        tried = filter(None, (_try(sample, mark, expected, settings.header_line) for mark in delimiters))
+        tried = filter(None, (_try(sample, mark, expected, settings) for mark in delimiters))
         found = max(tried, key=lambda ranked: ranked[0], default=None)
         if found and found[0][0] >= 2:
             break

@@ -363,3 +363,31 @@ def test_numbers_come_back_to_the_bit(tmp_path_factory, values, marks):
         path, sep=marks[0], decimal=marks[1]
     )
     np.testing.assert_array_equal(assim.read_observations(path).value, values)
+
+
+def test_quoted_line_breaks_in_the_header_and_the_first_row(read):
+    found = read('variable,note,"value\n(degC)",error_std\nt,"two\nlines",2,3\nt,one,4,5\n')
+    assert found[["note", "value", "units"]].values.tolist() == [
+        ["two\nlines", 2, "degC"],
+        ["one", 4, "degC"],
+    ]
+    assert read('variable,note,value,error_std\nt,"two\nlines",2,3\n').variable.tolist() == ["t"]
+
+
+def test_errors_in_units_of_their_own(read):
+    wide = "x,ssh (m),ssh_error_std (cm),wave (m),wave_error_variance (cm²)\n1,2,30,4,400\n"
+    assert read(wide, variables=["ssh", "wave"]).error_std.tolist() == pytest.approx([0.3, 0.2])
+    long = "variable,value (m),error_variance ({})\nssh,2,400\n"
+    assert read(long.format("cm2")).error_std.item() == pytest.approx(0.2)
+    assert read(long.format("m^2"), units="cm").error_std.item() == 20
+
+
+def test_day_first_settles_dotted_dates_too(read):
+    dotted = dated("03.04.2020", "03.05.2020", "03.06.2020")
+    assert read(dotted).time[0] == pd.Timestamp("2020-04-03")
+    assert read(dotted, day_first=False).time[0] == pd.Timestamp("2020-03-04")
+
+
+def test_a_time_of_day_after_the_parts_of_a_date(read):
+    found = read("year,month,day,time,variable,value,error_std\n2020,1,3,06:30,t,1,2\n")
+    assert found.time[0] == pd.Timestamp("2020-01-03T06:30")
