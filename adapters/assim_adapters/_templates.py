@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 import assim
+from assim_adapters._processes import FILES
 
 _PLACEHOLDER = re.compile(r"\$\$\{|\$\{([^}:\n]*)(?::([^}\n]*))?\}")
 RESERVED = ("member", "number", "seed", "start", "end", "duration")
@@ -71,15 +72,19 @@ def read_template(path: Path) -> str:
         content = path.read_bytes()
     except OSError as error:
         raise assim.InputError(f"cannot read {path}: {error.strerror}") from None
-    if content[:2] in (b"\xff\xfe", b"\xfe\xff"):
-        return content.decode("utf-16", "replace")
-    if b"\0" in content:
+    wide = content[:2] in (b"\xff\xfe", b"\xfe\xff")
+    text = content.decode("utf-16", "replace") if wide else content.decode("utf-8-sig", "surrogateescape")
+    if "\0" in text:
         raise assim.InputError(f"{path} is not plain text; save it as UTF-8")
-    return content.decode("utf-8-sig", "surrogateescape")
+    return text
 
 
 def write_filled(template: Path, target: Path, values: Mapping[str, Any]) -> None:
-    target.write_bytes(fill(read_template(template), values, template).encode("utf-8", "surrogateescape"))
+    content = fill(read_template(template), values, template).encode("utf-8", "surrogateescape")
+    with FILES:  # a script cannot start while a child, forked meanwhile, holds it open for writing
+        target.write_bytes(content)
+    if runnable := template.stat().st_mode & 0o111:  # a script
+        target.chmod(target.stat().st_mode | runnable)
 
 
 def check_parameters(parameters: Mapping[str, Any] | None) -> None:

@@ -33,7 +33,8 @@ class Executable(assim.Simulation):
     """Each member has a folder, in which the program is run once a cycle. No shell is involved.
 
     directory: holds the files that the other settings name. It is only read.
-    command: the program and its arguments. A program written with a slash is taken from `directory`.
+    command: the program and its arguments. A program written with a slash is taken from `directory`,
+        or from the member's folder if it is one of the templates.
     restart: the NetCDF file, or files, that the program starts from and then writes again.
     variables: those to assimilate into. All else in the folder is left to the program.
     new_restart: for each restart file, the name under which the program writes it, if that is another.
@@ -126,7 +127,10 @@ class Executable(assim.Simulation):
     def _run(self, command: Sequence[str], values: Mapping[str, Any], member: assim.Member) -> int:
         def resolved(words: Sequence[str]) -> list[str]:
             words = [fill(word, values, "command") for word in words]
-            return [str(self.directory / words[0]), *words[1:]] if words and "/" in words[0] else words
+            if not words or "/" not in words[0]:
+                return words
+            filled = Path(words[0]) in map(Path, self.templates)
+            return [str((member.workdir.absolute() if filled else self.directory) / words[0]), *words[1:]]
 
         environment = {
             name: fill(text, values, "environment") for name, text in (self.environment or {}).items()

@@ -71,6 +71,17 @@ def test_variables_that_are_not_assimilated_travel_with_a_particle(ring, tmp_pat
     assert len(set(free)) == 5 and len(set(resampled)) == 1 and resampled[0] in free
 
 
+def test_they_travel_with_a_particle_that_migrates(ring, tmp_path):
+    def sources(exchange):
+        method, output = assim.ParallelMCF(4, 2, exchange, threshold=1.0), tmp_path / f"{exchange}.zarr"
+        assim.run(ring, assim.Twin(error_std=0.01), method, times=[4], output=output)
+        restarts = sorted(output.with_suffix(".zarr.members").glob("0*/restart.nc"))
+        return {xr.load_dataset(path)["source"].values.tobytes() for path in restarts}
+
+    apart, migrated = sources("weighted"), sources("migration")
+    assert len(apart) == 2 and len(migrated) == 1 and migrated < apart
+
+
 def test_a_failure_gives_the_end_of_the_log(ring):
     with pytest.raises(
         assim.InputError, match=r"./ring exited with code 3;.* ends: diffusion over 0.5"
@@ -116,6 +127,13 @@ def test_arguments_stay_text_behind_a_launcher_and_a_new_restart_is_taken_up(stu
     state, folder = advanced(model, 1)
     assert state["heat"].values.tolist() == [-9, 8, 9]
     assert sorted(path.name for path in folder.iterdir()) == ["assim.log", "state.nc"]
+
+
+def test_a_script_that_is_a_template_is_run_filled_in(stub):
+    (script := stub.directory / "run.sh").write_text("#!/bin/sh\necho until ${end}\ntouch state.nc\n")
+    script.chmod(0o755)
+    _, folder = advanced(replace(stub, command=["./run.sh"], templates=["run.sh"]))
+    assert (folder / "assim.log").read_text().endswith("until 1\n")
 
 
 def test_a_timeout_ends_the_program_and_its_children(stub):
