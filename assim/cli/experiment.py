@@ -1,8 +1,10 @@
 """The experiment file: read it, change it by --set, check it, and turn it into the arguments of `run`."""
 
 import datetime
+import re
 import tomllib
 import typing
+import unicodedata
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Annotated, Any
@@ -13,7 +15,7 @@ import pydantic
 from pydantic import Field
 
 from assim.cli.observations_table import ObservationsTable
-from assim.cli.registry import build, find_method, find_model
+from assim.cli.registry import build, find_method, find_model, from_folder
 from assim.cli.tables import Named, Table
 from assim.cli.twin_table import TwinTable
 from assim.errors import InputError, check_positive, suggest
@@ -35,10 +37,10 @@ class TimeTable(Table):
 
     def in_calendar(self, times: Any, key: str) -> Any:
         """As they are, unless a calendar is named."""
+        if self.calendar is not None and (self.start is None or isinstance(self.start, int | float)):
+            raise InputError("time.calendar needs time.start to be a date")
         if self.calendar is None or times is None or times in ("all", "last"):
             return times
-        if self.start is None or isinstance(self.start, int | float):
-            raise InputError("time.calendar needs time.start to be a date")
         dates = as_times(times, key, self.calendar)
         return dates if isinstance(times, list) else dates[0]
 
@@ -97,7 +99,7 @@ class Experiment(Table):
         """`path` is the experiment file's, and `given` comes from --output."""
         if given is None and self.output.path is None:
             raise InputError(f"{path}: missing key 'output.path'; add it, or give --output")
-        return given or path.parent / Path(str(self.output.path)).expanduser()
+        return given or from_folder(str(self.output.path), path.parent)
 
     def check_model_and_method(self, folder: Path) -> None:
         """Names and keys only: a model may be too large to build on a login node."""
@@ -176,11 +178,20 @@ def _explain(error: pydantic.ValidationError) -> str:
     return f"{key} is {fault['input']!r}: {wanted}"
 
 
+def _unseen_cause(text: str, error: Exception) -> str:
+    """What a copy from a web page or a word processor leaves on the faulty line."""
+    place = re.search(r"at line (\d+)", str(error))
+    line = text.split("\n")[int(place[1]) - 1] if place else ""
+    odd = re.search("[\xa0\u200b\u3000“”‘’−–]", line.partition("#")[0])
+    return f"; that line holds a {unicodedata.name(odd[0]).lower()}, so type it again" if odd else ""
+
+
 def read_experiment(path: Path, settings: Sequence[str] = ()) -> Experiment:
+    text = read_text(path)
     try:
-        content = tomllib.loads(read_text(path))
+        content = tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
-        raise InputError(f"{path} is not valid TOML: {error}") from None
+        raise InputError(f"{path} is not valid TOML: {error}{_unseen_cause(text, error)}") from None
     for setting in settings:
         apply_setting(setting, content)
     try:

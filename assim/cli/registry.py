@@ -43,10 +43,15 @@ def models() -> dict[str, Callable[[], Any]]:
     return built_in | {point.name: point.load for point in entry_points(group="assim.models")}
 
 
+def from_folder(path: str | Path, folder: Path) -> Path:
+    """A path as an experiment file in `folder` means it."""
+    return folder / os.path.expanduser(path)  # noqa: PTH111, since Path.expanduser raises on ~unknown
+
+
 def load_from_file(reference: str, folder: Path) -> Any:
     """The object that "tracer.py:Tracer" names."""
     file, _, attribute = reference.rpartition(":")
-    path = folder / file
+    path = from_folder(file, folder)
     if not path.is_file():
         raise InputError(f"cannot read {path}: No such file or directory")
     spec = importlib.util.spec_from_file_location(f"assim_user_{path.stem}", path)
@@ -62,7 +67,9 @@ def load_from_file(reference: str, folder: Path) -> Any:
     if not hasattr(module, attribute):
         classes = [name for name, found in vars(module).items() if isinstance(found, type)]
         raise InputError(f"{path} has no {attribute!r}; {suggest(attribute, classes)}")
-    return getattr(module, attribute)
+    if not callable(found := getattr(module, attribute)):
+        raise InputError(f"{attribute!r} of {path} is {type(found).__name__}, not a class or a function")
+    return found
 
 
 def find_model(name: str, folder: Path) -> Any:
@@ -104,10 +111,10 @@ def _wants_path(hint: Any) -> bool:
     return os.PathLike in kinds or (Path in kinds and str not in kinds)
 
 
-def _from_folder(value: Any, folder: Path) -> Any:
+def _with_folder(value: Any, folder: Path) -> Any:
     if isinstance(value, list | tuple) and all(isinstance(item, Path) for item in value):
-        return type(value)(folder / item for item in value)
-    return folder / value if isinstance(value, Path) else value
+        return type(value)(from_folder(item, folder) for item in value)
+    return from_folder(value, folder) if isinstance(value, Path) else value
 
 
 def build_nested(value: Any, key: str, folder: Path) -> Any:
@@ -147,7 +154,7 @@ def build(factory: Any, arguments: Mapping[str, Any], table: str, folder: Path) 
             checked[key] = Path(value)
         else:
             checked[key] = _validated(value, hint, f"{table}.{key}")
-        checked[key] = _from_folder(checked[key], folder)
+        checked[key] = _with_folder(checked[key], folder)
     for name, found in named.items():
         if found.default is found.empty and name not in checked:
             raise InputError(f"missing key '{table}.{name}'")

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from assim.cli.registry import build_nested
+from assim.cli.registry import build_nested, from_folder
 from assim.cli.tables import Table
 from assim.observations.twin import Twin
 
@@ -22,7 +22,7 @@ class TwinTable(Table):
     def build(self, changed_model: Callable[[dict[str, Any]], Any], folder: Path) -> Twin:
         twin = self.model_dump()
         if self.network is not None:
-            twin["network"] = folder / self.network
+            twin["network"] = from_folder(self.network, folder)
         if self.truth is not None:
             twin["truth"] = changed_model(self.truth)
         twin["noise"] = build_nested(self.noise, "twin.noise", folder)

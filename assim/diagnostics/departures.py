@@ -87,9 +87,8 @@ class Departures:
             self._sums[key][0, k, span] += np.bincount(local, np.where(known, term, 0))
             self._sums[key][1, k, span] += np.bincount(local, known)
         scaled = -np.sign(terms["forecast_bias"]) * np.sqrt(terms["innovation_ratio"])
-        counts = np.histogram(scaled[np.isfinite(scaled)].clip(*INNOVATION_EDGES[[0, -1]]), INNOVATION_EDGES)[
-            0
-        ]
+        scaled = scaled[np.isfinite(scaled)].clip(*INNOVATION_EDGES[[0, -1]])
+        counts, _ = np.histogram(scaled, INNOVATION_EDGES)
         self.innovations[key] = self.innovations.get(key, 0) + counts
         so_far = self._ranks.get(key, np.zeros(0, np.int64))
         self._ranks[key] = np.bincount(rows["rank"][rows["rank"] >= 0].astype(int), minlength=len(so_far))

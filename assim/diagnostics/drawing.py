@@ -19,6 +19,7 @@ def literal(text: object) -> str:
 
 def label(found: xr.DataArray) -> str:
     units = found.attrs.get("units")
+    units = {"degrees_east": "°E", "degrees_north": "°N"}.get(str(units), units)
     return literal(f"{found.name} ({units})" if units not in (None, "", "1") else found.name)
 
 

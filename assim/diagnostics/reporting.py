@@ -20,8 +20,9 @@ from assim.diagnostics.maps import plot_maps
 from assim.diagnostics.page import TEMPLATE
 from assim.diagnostics.results import Result, group, is_series, opened, settings_of, state_names, times_of
 from assim.diagnostics.summary import totals
-from assim.diagnostics.verdict import describe_time, findings, truth_scores
+from assim.diagnostics.verdict import findings, truth_scores
 from assim.errors import InputError
+from assim.store.catalogue import describe_time
 
 Table = tuple[str, list[str], list[list[str]]]  # caption, header and rows
 _SIGNATURE = b'<meta name="generator" content="assim report">'
@@ -83,8 +84,10 @@ def _sections(result: xr.DataTree, departures: Departures, burn_in: int) -> Iter
     )
     yield Section(
         "Scores",
-        "A dotted line is what the ensemble expects of the solid line of its colour. Bias is estimate minus "
-        "observation. The Desroziers estimates are what error std and spread should be, by this run.",
+        "A dotted line is what the ensemble expects of the solid line of its colour. "
+        * (not is_series(result))
+        + "Bias is estimate minus observation. "
+        "The Desroziers estimates are what error std and spread should be, by this run.",
         _picture("scores over time", partial(plots.draw_scores, result, departures)),
         _table("Against the truth", truth_scores(result, burn_in))
         + _table("At the observations", scores.loc[:, :"rmse"])
@@ -140,6 +143,8 @@ def write_report(
 ) -> tuple[Path, list[str]]:
     if output is None and not isinstance(result, str | os.PathLike):
         raise InputError("a report on a result in memory needs output, the path of the page")
+    if output is None and not Path(result).name:
+        raise InputError(f"name the output of a run, such as run.zarr, not {result}")
     path = (Path(result).with_suffix(".html") if output is None else Path(output)).expanduser()
     if path.suffix.lower() not in (".html", ".htm") or path.is_dir():
         raise InputError(f"the report {path} must be a file whose name ends in .html")

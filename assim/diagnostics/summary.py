@@ -7,10 +7,11 @@ import xarray as xr
 
 
 def describe_counts(counts: Mapping[str, int]) -> str:
-    """ "90 used, 10 rejected (7 masked, 3 missing)", from counts by status."""
-    rejected = {status: count for status, count in counts.items() if status != "used" and count}
+    """Counts by status as text: 90 used, 5 passive, 10 rejected (7 masked, 3 missing)."""
+    rejected = {status: n for status, n in counts.items() if n and status not in ("used", "passive")}
+    passive = f"{counts['passive']} passive, " if counts.get("passive") else ""
     reasons = ", ".join(f"{count} {status.replace('_', ' ')}" for status, count in rejected.items())
-    return f"{counts.get('used', 0)} used, {sum(rejected.values())} rejected" + (
+    return f"{counts.get('used', 0)} used, {passive}{sum(rejected.values())} rejected" + (
         f" ({reasons})" if reasons else ""
     )
 

@@ -1,6 +1,5 @@
 """Which file of an archive holds which times. Values are read only when a prior is asked for."""
 
-import datetime
 from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, nullcontext
@@ -41,25 +40,11 @@ def _kind(times: np.ndarray) -> str:
 
 def like(values: Any, times: np.ndarray, name: str) -> np.ndarray:
     """`values` as times of the same kind and calendar as `times`."""
-    if times.dtype.kind != "O":
-        found = as_times(values, name)
-    else:
-        found = np.array(
-            [_in_calendar(one, times[0].calendar, name) for one in np.atleast_1d(values)], object
-        )
+    has_own = any(isinstance(one, cftime.datetime) for one in np.atleast_1d(values))
+    found = as_times(values, name, times[0].calendar if times.dtype.kind == "O" and not has_own else None)
     if len(found) and _kind(found) != _kind(times):
         raise InputError(f"{name} has {_kind(found)}, but the archive's times are {_kind(times)}")
     return found
-
-
-def _in_calendar(value: Any, calendar: str, name: str) -> Any:
-    if isinstance(value, cftime.datetime):
-        return value
-    text = value.isoformat() if isinstance(value, datetime.date) else str(value)
-    try:
-        return xr.date_range(text[:19], periods=1, calendar=calendar, use_cftime=True)[0]
-    except (ValueError, TypeError):
-        raise InputError(f"{name} has {text!r}, which is no date of the {calendar} calendar") from None
 
 
 class Catalogue:

@@ -34,6 +34,10 @@ def test_a_signal_gives_exit_code_75(tmp_path, cli):
         ("seed", "sead", "unknown key 'sead'; did you mean 'seed'?"),
         ("radius", "radios", "unknown key 'method.radios'; did you mean 'radius'?"),
         ("seed = 3", "seed = ", "not valid TOML"),
+        ("seed = 3", "seed =\xa03", "holds a no-break space"),
+        ("error_std = 0.5", "error_std = {}", "error_std names no variable"),
+        ("tracer.py:Tracer", "tracer.py:__name__", "is str, not a class"),
+        ("step = 1", 'step = 1\ncalendar = "noleap"', "needs time.start to be a date"),
         ("seed = 3", 'seed = "3"', "seed is '3'"),
         ("members = 7", "members = 1", "members must be a whole number of at least 2"),
         ("cycles = 5", "cycles = 0", "time.cycles is 0"),
@@ -92,3 +96,15 @@ def test_steps_follow_a_named_calendar(tmp_path, cli):
     result = xr.open_datatree(tmp_path / "run.zarr")
     assert [(time.month, time.day) for time in result.time.values] == [(2, 29), (2, 30), (3, 1)]
     assert result["members"].member_time.item().day == 30
+
+
+def test_paths_may_begin_at_the_home_folder(tmp_path, cli, monkeypatch):
+    experiment, home = write_experiment(tmp_path), tmp_path / "home"
+    home.mkdir()
+    monkeypatch.setenv("HOME", str(home))
+    (tmp_path / "tracer.py").rename(home / "tracer.py")
+    (home / "network.csv").write_text("variable,x,passive\nc,1,no\nc,2,yes\n")
+    settings = "model.name=~/tracer.py:Tracer", "twin.network=~/network.csv", "output.path=~/run.zarr"
+    code, printed, _ = cli("run", experiment, *(f"--set={setting}" for setting in settings))
+    assert code == 0 and "observations: 5 used, 5 passive, 0 rejected\n" in printed
+    assert (home / "run.zarr").is_dir()

@@ -1,3 +1,4 @@
+import tracemalloc
 import warnings
 from html.parser import HTMLParser
 
@@ -115,3 +116,28 @@ def test_a_run_without_data_and_only_a_report_is_replaced(tmp_path):
     assert path.read_text() == "mine"
     assim.report(result, path, overwrite=True)
     assert "Cannot tell" in Page(assim.report(result, path)).text
+
+
+@pytest.mark.slow
+def test_the_report_s_memory_is_flat_in_the_number_of_cycles(tmp_path):
+    grid = {"y": np.arange(200.0), "x": np.arange(200.0)}
+    prior = xr.Dataset({"h": (("member", "y", "x"), np.random.default_rng(1).random((3, 200, 200)))}, grid)
+
+    def peak(cycles):
+        rows = {"time": np.arange(cycles), "variable": "h", "x": 1, "y": 1, "value": 0.5, "error_std": 1.0}
+        output = tmp_path / f"{cycles}.zarr"
+        assim.run(assim.models.Archive(prior, static=True), pd.DataFrame(rows), assim.ETKF(), output=output)
+        tracemalloc.start()
+        try:
+            assim.report(output)
+            return tracemalloc.get_traced_memory()[1]
+        finally:
+            tracemalloc.stop()
+
+    peak(1)  # imports and fonts
+    assert peak(100) - peak(4) < 0.25 * 100 * prior["h"][0].nbytes
+
+
+def test_the_working_folder_is_no_run():
+    with pytest.raises(assim.InputError, match="name the output of a run"):
+        assim.report(".")
