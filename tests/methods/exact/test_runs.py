@@ -103,10 +103,10 @@ Y = observed(SUMMED, 12)[:, 0] / 20
             assim.ParticleLearning(priors={"system": assim.InverseGamma(3, 2)}),
         ),
         (
-            'name = "self_organising"\nmodel = {name = "local_level"}\nnoise = 0.1\n'
+            'name = "self_organising"\nmodel = {name = "local_level"}\nwalk_std = 0.1\n'
             'priors.system.std = {name = "log_normal"}',
             'name = "particle_filter"',
-            models.SelfOrganising(models.LocalLevel(), {"system.std": assim.LogNormal()}, noise=0.1),
+            models.SelfOrganising(models.LocalLevel(), {"system.std": assim.LogNormal()}, walk_std=0.1),
             assim.ParticleFilter(),
         ),
     ],
