@@ -26,7 +26,7 @@ class Workload:
         self.states = np.empty((self.members, self.levels, self.side, self.side))
         for state in self.states:
             state[:] = gaussian_filter(rng.standard_normal(state.shape), (0, 3, 3), mode="wrap")
-            state /= state.std()
+        self.states /= np.sqrt(np.vdot(self.states, self.states) / self.states.size)
         self.y, self.x = rng.integers(self.side, size=(2, self.observations))
         self.values = rng.standard_normal(self.observations)
 

@@ -221,7 +221,8 @@ class Index:
     def near_box(self, box: np.ndarray) -> np.ndarray:
         """The points that may reach something inside `box`, in ascending order."""
         found = np.empty(self._count, np.intp)
-        return found[: _near_box(self._points, self._boxes, self._metric, box, found)]
+        count = _near_box(self._points, self._boxes, self._metric, box, found)
+        return found[:count].copy()  # a view would keep room for all the points, for each tile
 
     def neighbours(self, columns: np.ndarray) -> Iterator[tuple[slice, Neighbours]]:
         """Each column's neighbours, a run of columns at a time. A run's arrays are reused by the next."""
