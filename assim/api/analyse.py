@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Sequence
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Any, Literal, NamedTuple, TypedDict, Unpack, overload
 
@@ -14,12 +15,14 @@ from assim.errors import InputError, warn
 from assim.kernels import blas
 from assim.methods.base import Method, check_method
 from assim.methods.ensemble.base import Localised
+from assim.methods.plausibility import warn_of_absurd_departure, warn_of_equal_members
 from assim.methods.recorder import observation_columns, observation_group
 from assim.methods.stored import StoredEnsemble, layout_of, with_members
 from assim.observations.located import STATUS_NAMES, UNPLACED, Status, locate
 from assim.observations.reading import Source, read_observations
 from assim.parallel import collective_on_first, open_backend
 from assim.parallel.interface import Backend
+from assim.store.datasets import Patterns, are_patterns, members_in, open_ensemble
 from assim.streams import check_seed
 
 
@@ -33,7 +36,7 @@ class _Options(TypedDict, total=False):
 
 @overload
 def analyse(
-    prior: xr.Dataset,
+    prior: xr.Dataset | Patterns,
     observations: Source,
     method: Method,
     *,
@@ -44,7 +47,7 @@ def analyse(
 
 @overload
 def analyse(
-    prior: xr.Dataset,
+    prior: xr.Dataset | Patterns,
     observations: Source,
     method: Method,
     *,
@@ -55,7 +58,7 @@ def analyse(
 
 @collective_on_first
 def analyse(
-    prior: xr.Dataset,
+    prior: xr.Dataset | Patterns,
     observations: Source,
     method: Method,
     *,
@@ -68,6 +71,8 @@ def analyse(
 ) -> xr.Dataset | tuple[xr.Dataset, xr.Dataset]:
     """The posterior ensemble: a new Dataset with the prior's dimensions, coordinates, attributes and dtypes.
 
+    The prior is a Dataset, or its files: a path, a folder, a pattern or a list of those.
+
     Floating-point variables with the dimension `member_dim` are analysed, or those that `variables` names,
     and the rest are copied. Every observation counts, whatever its time. With `return_observations`, a second
     Dataset gives each observation's status and equivalents; without it, those that cannot be placed cause a
@@ -77,8 +82,10 @@ def analyse(
     posterior is then read lazily. Under backend="mpi", ranks other than 0 return None.
     """
     checked, table = check_analysis(method, seed), read_observations(observations)
-    with open_backend(backend, workers) as pool:
-        done = analyse_on(pool, prior, table, checked, member_dim, variables, seed)
+    given: Any = prior
+    opened = open_ensemble(members_in(given), member_dim) if are_patterns(given) else nullcontext(given)
+    with opened as ensemble, open_backend(backend, workers) as pool:
+        done = analyse_on(pool, ensemble, table, checked, member_dim, variables, seed)
     if return_observations:
         return done.posterior, observation_group(done.columns)
     if done.is_suspect:
@@ -138,6 +145,8 @@ def analyse_on(
         ensemble = StoredEnsemble(layout, prior, member_dim, backend, folder)
         ensemble.load(prior)
         outcome = analyser(ensemble, located)
+    warn_of_equal_members(outcome)
+    warn_of_absurd_departure(outcome)
     clipped = {
         name.removeprefix("clipped_"): int(count.sum())
         for (_, name), count in outcome.extra.items()

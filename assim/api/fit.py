@@ -2,21 +2,24 @@
 
 import tempfile
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from assim.errors import InputError
+from assim.errors import InputError, warn
 from assim.kernels.blas import single_threaded
 from assim.methods.base import Method, Setup, check_method
 from assim.methods.exact.steps import ExactMethod
 from assim.methods.learning.likelihood import Likelihood
-from assim.methods.learning.search import Fit, Search, as_table, intervals_of, starting_values
-from assim.models.parameters import Family
+from assim.methods.learning.search import Fit, Search, as_table, intervals_of, quiet, starting_values
+from assim.models.parameters import Family, prior_stds, with_values
 from assim.observations.series import Series
 from assim.parallel import collective, open_backend
 from assim.streams import check_seed
+
+_WIDER, _TELLING_GAIN = 10, 3.0  # a prior that fits loses about 2 by being so much wider
 
 
 @collective
@@ -64,6 +67,7 @@ def fit(
         search.warn_unless_converged()
         values = search.values(search.z)
         best = likelihood.with_warnings(family(values), seed)
+        _check_prior(likelihood, family(values), best, seed)
     estimates = dict(zip(first, values.tolist(), strict=True))
     return Fit(
         estimates,
@@ -73,3 +77,16 @@ def fit(
         search.converged,
         search.evaluations,
     )
+
+
+def _check_prior(likelihood: Likelihood, model: Any, best: float, seed: int) -> None:
+    """If the initial state is far from the data, the noise and dynamics are fitted to bridge the gap."""
+    wider, gain = {name: _WIDER * std for name, std in prior_stds(model).items()}, 0.0
+    if wider:
+        with quiet(), suppress(InputError):
+            gain = likelihood.with_warnings(with_values(model, wider), seed) - best
+    if gain > _TELLING_GAIN:
+        warn(
+            f"the prior of the initial state is far from the data, which biases the estimates: one {_WIDER} "
+            f"times as wide raises the log-likelihood by {gain:.3g}; give the model a prior that covers them"
+        )

@@ -64,16 +64,28 @@ def describe(value: Any, folder: Path | None = None, depth: int = 0) -> Any:
     return {"class": type(value).__name__} | {name: inner(getattr(value, name)) for name in _arguments(value)}
 
 
+def _written_arguments(value: Any) -> list[str]:
+    """Of the constructors that are not a dataclass's."""
+    constructors = [vars(owner).get("__init__") for owner in type(value).__mro__]
+    written = [own for own in constructors if inspect.isfunction(own) and not _generated(own)]
+    arguments = [found for own in written for found in list(inspect.signature(own).parameters.values())[1:]]
+    return [found.name for found in arguments if found.kind not in (found.VAR_POSITIONAL, found.VAR_KEYWORD)]
+
+
+def _kept_as(value: Any, argument: str) -> list[str]:
+    return [name for name in (argument, f"_{argument}") if name in getattr(value, "__dict__", {})]
+
+
 def _arguments(value: Any) -> list[str]:
     fields = dataclasses.fields(value) if dataclasses.is_dataclass(value) else ()
     names = [field.name for field in fields if field.init and field.compare]
-    for constructor in (vars(owner).get("__init__") for owner in type(value).__mro__):
-        if inspect.isfunction(constructor) and not _generated(constructor):
-            own = list(inspect.signature(constructor).parameters)[1:]
-            names += [
-                name for key in own for name in (key, f"_{key}") if name in getattr(value, "__dict__", {})
-            ]
+    names += [name for argument in _written_arguments(value) for name in _kept_as(value, argument)]
     return [name for name in dict.fromkeys(names) if hasattr(value, name)]
+
+
+def unkept_arguments(model: Any) -> list[str]:
+    """Those that cannot be read back from the model, so that a change to them goes unseen."""
+    return [name for name in _written_arguments(model) if not _kept_as(model, name)]
 
 
 def _generated(constructor: Any) -> bool:

@@ -10,7 +10,7 @@ from typing import Any
 
 import xarray as xr
 
-from assim.api.provenance import describe, fixed_settings, result_attrs
+from assim.api.provenance import describe, fixed_settings, result_attrs, unkept_arguments
 from assim.cycle import Storage, run_cycles
 from assim.diagnostics.summary import describe_counts, totals
 from assim.errors import InputError, warn
@@ -92,6 +92,11 @@ def run(
                 model, observations, method, seed, keep_members, settings, files.path.parent
             )
             check_settings(files, fixed)
+            if files.record and "table" not in fixed["model"] and (unkept := unkept_arguments(model)):
+                warn(
+                    f"cannot tell whether the model's {unkept[0]} has changed since the checkpoint; "
+                    f"keep it as self.{unkept[0]}"
+                )
             storage, workdir = Storage(files, fixed, schedule), files.workdir
         pool = stack.enter_context(open_backend(backend, workers))
         losses: Counter[int] = Counter()  # by the checkpoint that each sent the run back to

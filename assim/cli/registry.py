@@ -152,6 +152,8 @@ def build(factory: Any, arguments: Mapping[str, Any], table: str, folder: Path) 
             checked[key] = built
         elif isinstance(value, str) and _wants_path(hint):
             checked[key] = Path(value)
+        elif isinstance(value, list) and _wants_path(hint) and all(isinstance(one, str) for one in value):
+            checked[key] = [Path(one) for one in value]
         else:
             checked[key] = _validated(value, hint, f"{table}.{key}")
         checked[key] = _with_folder(checked[key], folder)

@@ -4,11 +4,8 @@ from collections import deque
 
 from assim.errors import warn
 
-_CYCLES, _FAILING, _RATIO = (
-    10,
-    8,
-    2.0,
-)  # even with one observation a cycle, chance does this once in 10⁹ cycles
+# Even with one observation a cycle, chance does this once in 10⁹ cycles.
+_CYCLES, _FAILING, _RATIO = 10, 8, 2.0
 
 
 class DivergenceWatch:
@@ -31,8 +28,6 @@ class DivergenceWatch:
     def warn(ratio: float, when: str) -> None:
         warn(
             f"the filter has diverged by {when}: in {_FAILING} of the last {_CYCLES} cycles the forecast "
-            f"missed the "
-            f"observations by over {_RATIO:g} times (now {ratio:.3g}) what its spread and their errors "
-            f"allow; try more "
-            "inflation, more members or a smaller radius, or check error_std"
+            f"missed the observations by over {_RATIO:g} times (now {ratio:.3g}) what its spread and their "
+            "errors allow; try more inflation, more members or a smaller radius, or check error_std"
         )

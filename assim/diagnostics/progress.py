@@ -11,7 +11,7 @@ from assim.state.clock import Clock
 from assim.store.schema import Rows
 
 _SECONDS_BETWEEN_LINES = 5.0
-_SHOWN = ("rmse", "spread", "misfit")
+_SHOWN = ("rmse", "spread", "misfit", "ess", "log_likelihood")
 
 
 class Progress:

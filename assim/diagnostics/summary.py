@@ -5,6 +5,8 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 import xarray as xr
 
+from assim.diagnostics.results import Result, opened
+
 
 def describe_counts(counts: Mapping[str, int]) -> str:
     """Counts by status as text: 90 used, 5 passive, 10 rejected (7 masked, 3 missing)."""
@@ -44,15 +46,16 @@ def _score_lines(diagnostics: xr.Dataset) -> Iterator[str]:
             yield f"  {label:<{width}}{before:>10}{after:>10}"
 
 
-def summarise(result: xr.DataTree) -> str:
-    """Scores, observations used and rejected, and time by phase, from the result of `run`."""
-    diagnostics = result["diagnostics"].to_dataset()
+def summarise(result: Result) -> str:
+    """Scores, observations used and rejected, and time by phase, from the result of `run` or its path."""
+    with opened(result) as tree:
+        diagnostics, attrs = tree.children["diagnostics"].to_dataset(inherit=False).compute(), tree.attrs
     seconds = totals(diagnostics, "seconds_")
     phases = ", ".join(
         f"{phase} {spent:.2f} s" for phase, spent in sorted(seconds.items(), key=lambda item: -item[1])
     )
     lines = [
-        f"{result.attrs['cycles_done']} of {result.attrs['cycles_planned']} cycles done",
+        f"{attrs['cycles_done']} of {attrs['cycles_planned']} cycles done",
         *_score_lines(diagnostics),
         f"log-likelihood: {diagnostics['log_likelihood'].values.sum():.6g}",
         f"observations: {describe_counts(totals(diagnostics, 'observations_'))}",

@@ -11,7 +11,7 @@ import xarray as xr
 
 from assim.diagnostics.departures import SCORED, Departures
 from assim.diagnostics.divergence import DivergenceWatch
-from assim.diagnostics.results import group, settings_of, state_names
+from assim.diagnostics.results import group, is_series, settings_of, state_names
 from assim.store.catalogue import describe_time
 
 REASONS = {
@@ -62,7 +62,7 @@ def _with_status(scores: pd.DataFrame, status: str) -> pd.DataFrame:
     return own.dropna(subset=["forecast_rmse", "rmse"])
 
 
-def _skill(truth: pd.DataFrame, scores: pd.DataFrame) -> Finding:
+def _skill(truth: pd.DataFrame, scores: pd.DataFrame, series: bool) -> Finding:
     question = "Did the analysis beat the forecast?"
     evidence = {
         "against the truth": truth,
@@ -77,6 +77,9 @@ def _skill(truth: pd.DataFrame, scores: pd.DataFrame) -> Finding:
         .fillna(0)
         .sort_values(ascending=False)
     )
+    if series and "used" in where and not change.any():
+        detail = "The state does not change the mean of the observations; compare models by log-likelihood."
+        return Finding(question, "Cannot tell", "unknown", detail)
     parts = [
         f"{name} {table['forecast_rmse'][name]:.3g} → {table['rmse'][name]:.3g} ({share:+.0%})"
         for name, share in change.items()
@@ -103,7 +106,7 @@ def _honesty(truth: pd.DataFrame, scores: pd.DataFrame) -> Finding:
         slack = np.maximum(_HONEST, 1 + 3 / np.sqrt(2 * used["count"]))
         # Pooled, since few members make the single spreads noisy, which inflates `innovation_ratio`.
         ratios = used["forecast_rmse"] / np.hypot(used["forecast_spread"], used["error_std"])
-        measure = "Observation minus forecast, over what the spread and error_std lead one to expect,"
+        measure = "The forecast's RMS misfit, over what its pooled spread and error_std lead one to expect,"
     else:
         return Finding(
             question, "Cannot tell", "unknown", "That needs a truth, or observations with error_std."
@@ -155,7 +158,7 @@ def _weights(result: xr.DataTree, ess: np.ndarray, times: np.ndarray) -> Finding
 def findings(result: xr.DataTree, departures: Departures, burn_in: int) -> Iterator[Finding]:
     truth, scores = truth_scores(result, burn_in), departures.scores()
     diagnostics = group(result, "diagnostics").isel(time=slice(burn_in, None))
-    yield _skill(truth, scores)
+    yield _skill(truth, scores, is_series(result))
     yield _honesty(truth, scores)
     yield _rejections(departures)
     if "ess" in diagnostics and np.isfinite(ess := diagnostics["ess"].values).any():

@@ -22,6 +22,11 @@ def normal_crps(error: np.ndarray, spread: np.ndarray) -> np.ndarray:
 
 
 def _on_grid(given: xr.DataArray, like: xr.DataArray, what: str) -> xr.DataArray:
+    for dim in given.indexes.keys() & like.indexes.keys():
+        if given.indexes[dim][::-1].equals(like.indexes[dim]):
+            given = given.isel({dim: slice(None, None, -1)})
+        elif not given.indexes[dim].equals(like.indexes[dim]):
+            raise InputError(f"{what} is not on the grid of {like.name!r}: its values of {dim!r} differ")
     try:
         xr.align(given, like, join="exact", copy=False)
     except ValueError as error:

@@ -2,7 +2,6 @@
 
 import dataclasses
 from collections.abc import Callable, Mapping, Sequence
-from copy import copy
 from functools import cached_property
 from typing import Any
 
@@ -11,6 +10,7 @@ import xarray as xr
 
 from assim.errors import InputError, check_choice
 from assim.models.laws import Law
+from assim.models.parameters import with_values
 from assim.models.simulation import TRUTH, Member, Simulation, advances_in_batches
 
 Prior = Law | Callable[[Member], Any]  # a function gives a number, or a DataArray for a field
@@ -57,12 +57,7 @@ class _Augmented(Simulation):
             name: found.copy(data=np.array(values[name])) if found.ndim else float(values[name])
             for name, found in self._templates.items()
         }
-        if dataclasses.is_dataclass(self._model):
-            return dataclasses.replace(self._model, **changes)
-        model = copy(self._model)
-        for name, value in changes.items():
-            setattr(model, name, value)
-        return model
+        return with_values(self._model, changes)
 
     def initial(self, member: Member) -> xr.Dataset:
         if member.index == TRUTH:

@@ -10,6 +10,7 @@ from assim.diagnostics.divergence import DivergenceWatch
 from assim.diagnostics.scores import Scores
 from assim.errors import InputError
 from assim.kernels.scores import add_signal, rank_and_score
+from assim.methods import plausibility
 from assim.methods.comparison import Comparison, Outcome
 from assim.methods.noise import Noise, add_noise
 from assim.methods.observed import Observed
@@ -73,13 +74,13 @@ class Recorder:
     def __init__(
         self, layout: Layout, observed: Observed, kept_members: int, analyser: Any = None, noise: Noise = None
     ) -> None:
-        """`analyser.columns()` gives the method's own arrays; `noise` is the law that it takes errors to
-        have."""
+        """`analyser.columns()` gives the method's own arrays, and `noise` is its law of the errors."""
         self._layout, self._observed, self._kept_members, self._noise = layout, observed, kept_members, noise
         self._own_columns = analyser.columns() if analyser else {}
         self._scores = Scores(layout, with_truth=observed.truth is not None)
         self._times, self._time_attrs = observed.clock.encode(observed.clock.edges[1:])
         self._watch = DivergenceWatch()
+        self._minds_outliers = noise is None  # another law may expect them
 
     def groups(self) -> dict[str, xr.Dataset]:
         layout, windows = self._layout, self._observed.windows
@@ -115,6 +116,11 @@ class Recorder:
         rows |= self._scores(outcome.summary, truth, outcome.observations, columns, log_likelihood)
         if self._watch.has_diverged(ratio := rows["diagnostics", "innovation_ratio"][0]):
             self._watch.warn(ratio, self._observed.clock.describe(cycle))
+        if cycle == 0:
+            plausibility.warn_of_equal_members(outcome)
+        if self._minds_outliers and plausibility.may_be_absurd(ratio, len(observations)):
+            when = f" in {self._observed.clock.describe(cycle)}"
+            self._minds_outliers = not plausibility.warn_of_absurd_departure(outcome, when)
         return rows | outcome.extra
 
     def _ranks(self, comparison: Comparison, cycle: int) -> dict[str, np.ndarray]:

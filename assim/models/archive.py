@@ -14,8 +14,8 @@ from assim.errors import InputError, check_flag
 class Archive:
     """Priors read from stored output, for a reanalysis in which no model runs.
 
-    path: a NetCDF file, a Zarr store, a pattern such as "run/member*/day_*.nc", or a Dataset. The members at
-        a time are those of every file that holds that time.
+    path: a NetCDF file, a Zarr store, a folder, a pattern such as "run/member*/day_*.nc", a list of those, or
+        a Dataset. The members at a time are those of every file that holds that time.
     static: make one prior for all times, in which every stored state is a member. If the method's `members`
         is smaller, that many are drawn by the seed.
     first, last: use only the stored times from and to these.
@@ -24,7 +24,7 @@ class Archive:
     coordinates: overrides what the coordinates measure, as `with_coordinates` does.
     """
 
-    path: str | PathLike[str] | xr.Dataset
+    path: str | PathLike[str] | Sequence[str | PathLike[str]] | xr.Dataset
     _: KW_ONLY
     static: bool = False
     first: Any = None
@@ -35,10 +35,11 @@ class Archive:
     coordinates: Mapping[str, str | Sequence[str]] | None = None
 
     def __post_init__(self) -> None:
-        if not isinstance(self.path, str | PathLike | xr.Dataset):
-            raise InputError(
-                f"an Archive takes a path, a pattern or a Dataset, not {type(self.path).__name__}"
-            )
+        listed = self.path if isinstance(self.path, list | tuple) and self.path else [self.path]
+        if not isinstance(self.path, xr.Dataset) and not all(
+            isinstance(one, str | PathLike) for one in listed
+        ):
+            raise InputError(f"an Archive takes paths, patterns or a Dataset, not {type(self.path).__name__}")
         check_flag("static", self.static)
         if self.member_dim == self.time_dim:
             raise InputError(

@@ -124,6 +124,16 @@ def _constructed_again(model: Any, changes: Mapping[str, Any]) -> Any:
     return again
 
 
+def prior_stds(owner: Any, name: str = "") -> dict[str, float]:
+    """By name, the standard deviations of the Normal laws that a model gives its initial state."""
+    if isinstance(owner, Law):
+        wanted = isinstance(owner, Normal) and any(key.endswith("prior") for key in name.split("."))
+        return {f"{name}.std": float(owner.std)} if wanted else {}  # type: ignore[attr-defined]
+    keys = _children(owner) if dataclasses.is_dataclass(owner) or isinstance(owner, list | tuple) else []
+    found = [prior_stds(_child(owner, key), f"{name}.{key}".lstrip(".")) for key in keys]
+    return {key: std for own in found for key, std in own.items()}
+
+
 def is_builder(model: Any) -> bool:
     return callable(model) and (isinstance(model, type) or not hasattr(model, "initial"))
 

@@ -34,7 +34,7 @@ class Positions:
         ]
         self._numbers: dict[str, np.ndarray] = {}
         self._categories: dict[str, tuple[np.ndarray, list[str]]] = {}
-        self.read: dict[str, np.ndarray] = {}  # the position columns that were used, as the table has them
+        self.read: dict[str, np.ndarray] = {}  # the position columns that were used, in the state's units
 
     def namer(self, rows: np.ndarray) -> Place:
         return lambda k: self._place(rows[k])
@@ -79,9 +79,9 @@ class Positions:
     def _converted(self, column: str, coordinate: Coordinate, rows: np.ndarray) -> np.ndarray:
         if coordinate.kind == "time" and self.table[column].dtype.kind == "M":
             return self.table[column].to_numpy("M8[ns]")[rows].astype(np.int64).astype(np.float64)
-        self.read[column] = self.numbers(column)
-        values = self.read[column][rows]
+        values = self.numbers(column)[rows]
         if f"{column}_units" not in self.table:
+            self.read[column] = self.numbers(column)
             return values
         target = "degree" if coordinate.kind in _SHORT else coordinate.units
         codes, spellings = self.categories(f"{column}_units")
@@ -99,6 +99,9 @@ class Positions:
                         f"if the file is wrong, set units = {{{column} = ...}}"
                     )
                 values[own] = values[own] * change[0] + change[1]
+        if column not in self.read:
+            self.read[column] = np.full(len(self.table), np.nan)
+        self.read[column][rows] = values
         return values
 
     def given(self, coordinate: Coordinate, rows: np.ndarray, ending: str = "") -> np.ndarray:

@@ -19,6 +19,7 @@ from assim.observations.table import Place, numbers, read_time_column, reject, r
 from assim.state.clock import Clock, as_times
 
 SERIES_KEYS = (*FileOptions.__annotations__, "blank_lines")
+_DAY = np.timedelta64(1, "D")
 
 
 @dataclass(frozen=True)
@@ -160,7 +161,9 @@ def _as_frame(source: Any) -> pd.DataFrame:
             raise InputError(
                 f"column {source.columns[source.columns.duplicated()][0]!r} of the series appears twice"
             )
-        return source.set_index("time") if "time" in source else source
+        dated = [name for name, dtype in source.dtypes.items() if dtype.kind == "M"]
+        time = "time" if "time" in source else dated[0] if len(dated) == 1 else None
+        return source if time is None else source.set_index(time)
     try:
         array = (
             np.ma.filled(source.astype(float), np.nan) if np.ma.isMaskedArray(source) else np.asarray(source)
@@ -178,12 +181,44 @@ def _names(array: np.ndarray) -> list[str]:
     return ["y"] if array.ndim == 1 else [f"y{k}" for k in range(array.shape[1])]
 
 
+def _warn_of_holes(times: np.ndarray) -> None:
+    if len(times) < 3:
+        return
+    gaps = np.diff(times)
+    usual = np.sort(gaps)[(len(gaps) - 1) // 2]
+    longest = 1.5 * usual
+    if times.dtype.kind == "M" and usual <= _DAY and np.is_busday(times.astype("M8[D]")).all():
+        longest = 5 * _DAY  # a market's weekend, with holidays
+    if len(holes := np.flatnonzero(gaps > longest)):
+        before, after = pd.Index(times[holes[0] : holes[0] + 2]).astype(str)
+        others = f", and {len(holes) - 1} more times" if len(holes) > 1 else ""
+        warn(
+            f"the series jumps from {before} to {after}{others}, but each row is taken as one step; "
+            "give `times` for every step, or give the missing steps empty rows"
+        )
+
+
+def _rows_among(index: np.ndarray, clock: Clock) -> np.ndarray:
+    if len(strays := index[~clock.is_analysis_time(index)]):
+        raise InputError(
+            f"the series has a row for {pd.Index(strays[:1]).astype(str)[0]}, which is not among the times; "
+            "to label its rows by those in turn, pass its values alone"
+        )
+    if (np.diff(rows := clock.cycles_of(index)) <= 0).any():
+        raise InputError("the times of the series' rows must increase")
+    return rows
+
+
 def as_series(source: Any, start: Any = None, times: Any = None) -> Series:
-    """The steps are labelled by `times`, else by the data's index, else 1..T. More times add forecasts."""
+    """The steps are `times`, else the data's index, else 1..T. Steps after the data are forecasts.
+
+    Rows that have times of their own go to those among `times`, and other rows to the first steps.
+    """
     if isinstance(source, Series):
         if start is None and times is None:
             return source
-        values, names, index = source.values[: source.rows], list(source.names), source.clock.edges[1:]
+        values, names, index = source.values[: source.rows], list(source.names), None
+        times = source.clock.edges[1:] if times is None else times
     elif type(source) is np.ndarray and source.dtype.kind in "iuf" and source.ndim in (1, 2) and source.size:
         values, names, index = source.reshape(len(source), -1), _names(source), None
     else:
@@ -199,14 +234,19 @@ def as_series(source: Any, start: Any = None, times: Any = None) -> Series:
         lambda row: f"the observations, row {row} (counting from 0)",
         lambda row: "a value is infinite; leave a missing one NaN",
     )
-    if times is None:
-        times = np.arange(1, len(values) + 1) if index is None else index
-    times = as_times(times, "times")
+    given = times is not None
+    times = as_times(times if given else np.arange(1, len(values) + 1) if index is None else index, "times")
     if len(times) < len(values):
         raise InputError(f"there are {len(values)} rows of observations, but only {len(times)} times")
     if start is None:
-        unit = {"M": np.timedelta64(1, "D"), "O": datetime.timedelta(days=1)}.get(times.dtype.kind, 1)
+        unit = {"M": _DAY, "O": datetime.timedelta(days=1)}.get(times.dtype.kind, 1)
         start = times[0] - (times[1] - times[0] if len(times) > 1 and times[1] > times[0] else unit)
+    clock, rows = Clock(start, times), np.arange(len(values))
+    if index is not None and not given:
+        _warn_of_holes(times)
+    elif index is not None:
+        index = as_times(index, "the series' index")
+        rows = _rows_among(index, clock) if (index.dtype.kind in "MO") == (times.dtype.kind in "MO") else rows
     padded = np.full((len(times), values.shape[1]), np.nan)
-    padded[: len(values)] = values
-    return Series(padded, tuple(names), Clock(start, times), len(values))
+    padded[rows] = values
+    return Series(padded, tuple(names), clock, int(rows[-1]) + 1 if len(rows) else 0)

@@ -71,9 +71,14 @@ def require_column(table: pd.DataFrame, name: str, why: str = "") -> None:
         hint = suggest(name, others)
         ending = f"rename {hint.removeprefix('did you mean ')[:-1]}?" if hint.endswith("?") else None
         found = ", ".join(repr(str(column)[:40])[1:-1] for column in table.columns[:30])
+        wide = name == "variable" and "value" not in table
+        remedy = (
+            "variables = [...] names those that hold values"
+            if wide
+            else f"columns = {{{name} = ...}} names another"
+        )
         raise InputError(
-            f"{source_of(table)}: no column {name!r}{why}; {ending or f'the columns are {found}'} "
-            f"(columns = {{{name} = ...}} names another)"
+            f"{source_of(table)}: no column {name!r}{why}; {ending or f'the columns are {found}'} ({remedy})"
         )
 
 

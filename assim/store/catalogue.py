@@ -3,7 +3,6 @@
 from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, nullcontext
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import cftime
@@ -15,7 +14,7 @@ from assim.errors import InputError, suggest
 from assim.models.archive import Archive
 from assim.state.clock import as_times
 from assim.state.conventions import with_coordinates
-from assim.store.datasets import Part, grid_names, matching, open_dataset, stack
+from assim.store.datasets import Part, grid_names, members_in, open_dataset, stack
 
 
 class Entry(NamedTuple):
@@ -50,7 +49,7 @@ def like(values: Any, times: np.ndarray, name: str) -> np.ndarray:
 class Catalogue:
     def __init__(self, archive: Archive) -> None:
         self.archive, given = archive, archive.path
-        self._sources: list[Any] = [given] if isinstance(given, xr.Dataset) else matching(Path(given))
+        self._sources: list[Any] = [given] if isinstance(given, xr.Dataset) else members_in(given)
         by_time: dict[Any, list[Entry]] = defaultdict(list)
         self._timeless: list[Entry] = []
         sample = None

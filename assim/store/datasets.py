@@ -2,9 +2,11 @@
 
 import glob
 import re
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from itertools import accumulate
+from os import PathLike
 from pathlib import Path
 from typing import Any
 
@@ -17,13 +19,16 @@ from assim.errors import InputError, warn
 from assim.state.coordinates import coordinate_variables
 
 Part = tuple[str, xr.Dataset]  # what to call it in a message, and one or more members
+Patterns = str | PathLike[str] | Sequence[str | PathLike[str]]
 
 _CHUNK_CACHE = 1 << 20  # bytes a variable; NetCDF's own default, times a file for each member, is gigabytes
 
 
 def matching(pattern: Path) -> list[Path]:
-    """The path itself if it exists, and else its matches as a glob, with member2 before member10."""
+    """A file or store, a folder's NetCDF files, or a glob's matches, with member2 before member10."""
     pattern = pattern.expanduser()
+    if pattern.is_dir() and not any((pattern / mark).exists() for mark in (".zgroup", "zarr.json")):
+        pattern /= "*.nc"
     if pattern.exists() or not glob.has_magic(str(pattern)):
         return [pattern]
     folder = next(parent for parent in pattern.parents if parent.exists())  # its name may hold brackets
@@ -31,6 +36,26 @@ def matching(pattern: Path) -> list[Path]:
     if not found:
         raise InputError(f"no file matches {pattern}")
     return sorted(found, key=lambda path: re.sub(r"\d+", lambda number: number[0].zfill(20), str(path)))
+
+
+def members_in(patterns: Patterns) -> list[Path]:
+    listed = [patterns] if isinstance(patterns, str | PathLike) else patterns
+    paths = [path for pattern in listed for path in matching(Path(pattern))]
+    resolved = Counter(path.resolve() for path in paths)
+    if twice := [path for path in paths if resolved[path.resolve()] > 1]:
+        raise InputError(f"{twice[0]} is given twice")
+    named = set(paths)
+    for path in paths:
+        for ending in re.finditer(r"(?<=.)\D", path.stem):
+            if (original := path.with_stem(path.stem[: ending.start()])) in named:
+                warn(f"{path} is taken as a member; if it is an analysis of {original}, narrow the pattern")
+                return paths
+    return paths
+
+
+def are_patterns(value: object) -> bool:
+    listed = value if isinstance(value, list | tuple) and value else [value]
+    return all(isinstance(one, str | PathLike) for one in listed)
 
 
 @contextmanager
@@ -158,8 +183,5 @@ def stack(parts: Sequence[Part], member_dim: str) -> xr.Dataset:
 @contextmanager
 def open_ensemble(paths: Sequence[Path], member_dim: str) -> Iterator[xr.Dataset]:
     """One file that holds all the members, or several that hold one or more each."""
-    resolved = [path.resolve() for path in paths]
-    if len(set(resolved)) < len(paths):
-        raise InputError(f"{max(paths, key=lambda path: resolved.count(path.resolve()))} is given twice")
     with ExitStack() as files:
         yield stack([(str(path), files.enter_context(open_dataset(path))) for path in paths], member_dim)

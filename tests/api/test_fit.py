@@ -152,3 +152,22 @@ def test_a_variance_goes_by_three_names():
 def test_refusals(model, parameters, bounds, message):
     with pytest.raises(InputError, match=message):
         assim.fit(model, NILE, KalmanFilter(), parameters, bounds=bounds)
+
+
+def test_standard_errors_of_correlated_parameters_do_not_depend_on_the_units():
+    def errors(shift):
+        level = -0.5 + shift
+        model = assim.models.StochasticVolatility(
+            0.05 * level, 0.95, assim.Normal(0, 0.3), assim.Normal(level, 1)
+        )
+        y, grid = assim.simulate(model, 300)["observations"], assim.GridFilter(level - 7, level + 7, 100)
+        found = assim.fit(model, y, grid, ["intercept", "persistence", "system.std"]).standard_errors
+        return found["persistence"], found["system.std"]
+
+    assert errors(-12) == pytest.approx(errors(0), rel=0.03)
+
+
+def test_a_prior_far_from_the_data_is_told():
+    y = assim.simulate(LocalLevel(), 100)["observations"] + 20
+    with pytest.warns(assim.AssimWarning, match="prior of the initial state is far from the data"):
+        assim.fit(LocalLevel(), y, assim.KalmanFilter(), ["system.std"])

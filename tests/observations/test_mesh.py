@@ -60,9 +60,10 @@ def test_coordinates_may_hold_fill_values(fill, attrs):
     assert status == ["used", "used", "outside_domain", "outside_domain"]
     np.testing.assert_allclose(found[:2], [44.5, 47.6])
     prior = ensemble_of(state)
-    moved = (assim.analyse(prior, table(lon=22, lat=12), assim.LETKF(radius="30000 km")).t != prior.t).any(
-        "member"
-    )
+    moved = (
+        assim.analyse(prior, table(lon=22, lat=12).assign(value=45.0), assim.LETKF(radius="30000 km")).t
+        != prior.t
+    ).any("member")
     np.testing.assert_array_equal(moved, state.lon != fill if fill == fill else state.lon.notnull())
 
 

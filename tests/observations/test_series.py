@@ -69,3 +69,23 @@ def test_a_column_that_counts_the_steps_draws_a_warning(tmp_path):
     with pytest.warns(assim.AssimWarning, match="column 't' counts the rows"):
         assim.read_series(tmp_path / "y.csv")
     assert list(assim.read_series(tmp_path / "y.csv", columns={"time": "t"})) == ["y"]
+
+
+def test_rows_go_to_their_own_times():
+    days = pd.date_range("2020-01-01", periods=8)
+    whole = pd.Series([0.0, 1, np.nan, np.nan, 4, 5, np.nan, np.nan], days)
+    for given in (whole.dropna(), whole.dropna().rename_axis("Date").reset_index()):
+        series = as_series(given, times=days)
+        np.testing.assert_array_equal(series.values[:, 0], whole)
+        assert series.rows == 6
+    with pytest.raises(assim.InputError, match="2020-01-01, which is not among the times"):
+        as_series(whole, times=days + pd.Timedelta("1 day"))
+
+
+def test_a_hole_in_the_times_is_told_but_a_weekend_is_not():
+    weekdays = pd.Series(1.0, pd.bdate_range("2020-01-01", periods=30))
+    assert as_series(weekdays.drop(weekdays.index[3])).rows == 29
+    assert as_series(pd.Series(1.0, pd.date_range("2020-01-01", periods=9, freq="MS"))).rows == 9
+    for holed in (weekdays.drop(weekdays.index[3:9]), pd.Series([1, 2, np.nan, 3, 4]).dropna()):
+        with pytest.warns(assim.AssimWarning, match="each row is taken as one step"):
+            as_series(holed)

@@ -86,13 +86,13 @@ def _analyse(arguments: Namespace, *, backend: Any) -> None:
     from assim.methods.recorder import observation_group
     from assim.parallel.local import usable_cores
     from assim.state.conventions import with_coordinates
-    from assim.store.datasets import matching, open_ensemble
+    from assim.store.datasets import members_in, open_ensemble
     from assim.store.posterior import paths_beside, write_beside, write_ensemble
     from assim.store.run_files import locked
     from assim.store.target import Target
 
     began, output, member_dim = time.perf_counter(), arguments.output, arguments.member_dim
-    paths = [path for pattern in arguments.prior for path in matching(pattern)]
+    paths = members_in(arguments.prior)
     copies = [] if arguments.beside is None else paths_beside(paths, arguments.beside, arguments.overwrite)
     for path in (*paths, *copies) if output else ():
         if output.resolve().is_relative_to(path.resolve()) or path.resolve().is_relative_to(output.resolve()):
@@ -126,7 +126,8 @@ def _analyse(arguments: Namespace, *, backend: Any) -> None:
     elif done.is_suspect and arguments.quiet:
         warn(f"observations: {counts}")
     if not arguments.quiet:
-        print(*_score_lines(done), f"observations: {counts}", sep="\n")
+        members = f"members: {done.posterior.sizes.get(member_dim, 1)}"
+        print(members, *_score_lines(done), f"observations: {counts}", sep="\n")
         print(f"time: reading and analysis {analysed - began:.2f} s, output {writing:.2f} s")
         for path in [output] * bool(output) + copies[:1]:
             more = len(copies) - 1 if path is not output else 0

@@ -17,6 +17,8 @@ from assim.models.parameters import Family, Interval, as_intervals, is_builder, 
 
 _FLAT = 1e-3  # a change of the log-likelihood that means nothing
 _AIMED_DROP = 0.01  # of the log-likelihood over a finite difference: a seventh of a standard error
+_LONGEST_STEP = 0.3  # on the log or logit scale
+_MOST_TURNS = 3
 
 _lock, _silence, _searches = Lock(), ExitStack(), []  # type: ignore[var-annotated]
 
@@ -62,6 +64,10 @@ class Fit:
     def __str__(self) -> str:
         table = pd.DataFrame({"estimate": self.parameters, "standard error": self.standard_errors})
         ending = "" if self.converged else "; not converged"
+        if table["standard error"].isna().all():
+            ending += (
+                "\nstandard errors need an exact method and a sharp maximum; particle_mh gives a posterior"
+            )
         return f"{table}\nlog-likelihood {self.log_likelihood:.3f}, AIC {self.aic:.3f}{ending}"
 
 
@@ -185,36 +191,54 @@ class Search:
                 return True
         return False
 
-    def _difference_step(self, k: int) -> float:
-        step = 0.01
+    def _bend(self, step: np.ndarray) -> float:
+        return 2 * self.best - self(self.z + step) - self(self.z - step)
+
+    def _resized(self, step: np.ndarray) -> np.ndarray:
+        """To the length at which it lowers the log-likelihood as aimed."""
         for _ in range(8):
-            drop = self.best - (self(self._shifted(k, step)) + self(self._shifted(k, -step))) / 2
+            drop = self._bend(step) / 2
             if _AIMED_DROP / 4 < drop < _AIMED_DROP * 4:
                 break
-            step *= np.clip(math.sqrt(_AIMED_DROP / max(drop, 1e-12)), 0.03, 10)
-        return step if not self._intervals[k].sides else min(step, 0.3)
+            step = step * np.clip(math.sqrt(_AIMED_DROP / max(drop, 1e-12)), 0.03, 10)
+        reach = max((abs(z) for z, own in zip(step, self._intervals, strict=True) if own.sides), default=0.0)
+        return step * _LONGEST_STEP / max(reach, _LONGEST_STEP)
+
+    def _information(self, steps: np.ndarray) -> np.ndarray:
+        information = np.diag([self._bend(step) for step in steps])
+        for i, j in zip(*np.tril_indices(len(steps), -1), strict=True):
+            cross = self._bend(steps[i] + steps[j]) - self._bend(steps[i] - steps[j])
+            information[i, j] = information[j, i] = cross / 4
+        return information
 
     def covariance(self) -> np.ndarray:
-        """The inverse of the observed information, by central differences."""
+        """The inverse of the observed information, by central differences.
+
+        They are taken again along its own axes: correlated parameters would magnify their errors.
+        """
         count = len(self.z)
+        covariance = np.full((count, count), np.nan)
         with quiet():
             inside = [k for k in range(count) if not self._at_bound(k)]
-            steps = np.eye(count)[inside] * np.array([self._difference_step(k) for k in inside])[:, None]
-
-            def bend(step: np.ndarray) -> float:
-                return 2 * self.best - self(self.z + step) - self(self.z - step)
-
-            information = np.diag([bend(step) for step in steps])
-            for i, j in zip(*np.tril_indices(len(inside), -1), strict=True):
-                information[i, j] = information[j, i] = (
-                    bend(steps[i] + steps[j]) - bend(steps[i] - steps[j])
-                ) / 4
         if edge := [name for k, name in enumerate(self.names) if k not in inside]:
             warn(f"{', '.join(edge)}: the likelihood is as high at a bound, so there is no standard error")
-        covariance = np.full((count, count), np.nan)
-        if inside:
-            lengths = (steps.sum(axis=0) * self.slopes())[inside]
-            covariance[np.ix_(inside, inside)] = invert_information(information) * np.outer(lengths, lengths)
+        if not inside:
+            return covariance
+        with quiet():
+            steps = np.array([self._resized(step) for step in 0.01 * np.eye(count)[inside]])
+            information = self._information(steps)
+            for _ in range(_MOST_TURNS):
+                if not np.isfinite(information).all() or _least_eigenvalue(information) > 0.3:
+                    break
+                steps = np.array([self._resized(step) for step in np.linalg.eigh(information)[1].T @ steps])
+                information = self._information(steps)
+            # Along a ridge, straight or curved, the drop is not that of a parabola.
+            halves = 4 * np.array([self._bend(step / 2) for step in steps])
+            whole = np.diag(information)
+            if not ((np.abs(halves - whole) < whole / 2) & (whole > _AIMED_DROP * 1e-4)).all():
+                information = np.zeros_like(information)
+        lengths = (steps * self.slopes())[:, inside]
+        covariance[np.ix_(inside, inside)] = lengths.T @ invert_information(information) @ lengths
         return covariance
 
     def warn_unless_converged(self) -> None:
@@ -222,12 +246,17 @@ class Search:
             warn(f"the search had not converged after {self.evaluations} evaluations; try another start")
 
 
-def is_definite(information: np.ndarray) -> bool:
-    """Whatever the parameters' units, and by more than the error of finite differences."""
+def _least_eigenvalue(information: np.ndarray) -> float:
+    """Whatever the parameters' units: 1 if they are independent, and near 0 on a ridge."""
     scale = np.diag(information)
     if not np.isfinite(information).all() or not (scale > 0).all():
-        return False
-    return bool(np.linalg.eigvalsh(information / np.sqrt(np.outer(scale, scale)))[0] > 1e-5)
+        return 0.0
+    return float(np.linalg.eigvalsh(information / np.sqrt(np.outer(scale, scale)))[0])
+
+
+def is_definite(information: np.ndarray) -> bool:
+    """By more than the error of finite differences."""
+    return _least_eigenvalue(information) > 1e-5
 
 
 def invert_information(information: np.ndarray) -> np.ndarray:

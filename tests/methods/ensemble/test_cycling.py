@@ -154,11 +154,12 @@ def test_bad_parameters_are_named(priors, message):
         assim.run(Drift(), drift_observations(1), assim.ETKF(4, priors=priors, bounds={"push": (0, 1)}))
 
 
+@pytest.mark.filterwarnings("ignore:.*standard deviations from the forecast")
 def test_a_filter_that_has_lost_track_warns_once():
     table = pd.DataFrame({"time": np.arange(1, 31), "variable": "a", "x": 3.0, "error_std": 0.1})
     with pytest.warns(assim.AssimWarning, match=r"diverged by cycle \d+") as caught:
         assim.run(Still(), table.assign(value=table["time"] * 1.0), assim.LETKF(5, 2))
-    assert len(caught) == 1
+    assert sum("diverged" in str(warning.message) for warning in caught) == 1
 
 
 def test_ranks_are_flat_and_crps_is_that_of_a_normal_when_the_forecast_is_honest():

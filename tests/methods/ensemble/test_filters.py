@@ -99,7 +99,8 @@ def test_without_localisation_it_is_the_kalman_update(kind, count):
 def test_no_spread_stays_as_it_is(kind, radius):
     case = Case()
     case.states[:] = case.states[0] * np.pi
-    assert_array_equal(case.analyse(kind(radius=radius, inflation=1.3, relax_spread=0.5)), case.states)
+    with pytest.warns(assim.AssimWarning, match="members are all equal"):
+        assert_array_equal(case.analyse(kind(radius=radius, inflation=1.3, relax_spread=0.5)), case.states)
 
 
 @pytest.mark.parametrize("kind", FILTERS)

@@ -113,6 +113,7 @@ def test_migration_on_a_tsunami_of_a_hundred_thousand_variables():
     assert result["diagnostics/misfit"].mean() < result["diagnostics/forecast_misfit"].mean()
 
 
+@pytest.mark.filterwarnings("ignore:.*standard deviations from the forecast")
 def test_an_observation_far_out_leaves_finite_weights_and_an_impossible_one_names_its_cycle():
     table = drift_observations(2).assign(value=600.0)
     with pytest.warns(assim.AssimWarning, match="collapsed at cycle 1"):

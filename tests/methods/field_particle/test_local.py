@@ -66,6 +66,7 @@ def test_each_column_follows_its_tapered_likelihood():
     assert_allclose(result["diagnostics/ess"], np.mean(sizes))
 
 
+@pytest.mark.filterwarnings("ignore:.*standard deviations from the forecast")
 def test_a_wild_observation_is_tempered_and_without_that_a_collapse_is_reported():
     table = observations(value=800.0)
     assert assim.run(Still(), table, assim.LocalParticleFilter(30, 1.5))["diagnostics/ess"] == pytest.approx(

@@ -33,7 +33,7 @@ def exact():
 def assert_agrees(model, method, exact):
     result = assim.run(model, series(LEVEL, 40), method, times=range(1, 44), workers=1)
     for group in ("/", "forecast"):
-        assert error(result, exact, group) < 0.03
+        assert error(result, exact, group) < 0.03  # its median over seeds is 2.1 / √particles
         gaps = result[group]["level_quantile"].values - exact[group]["level_quantile"].values
         assert np.sqrt(np.mean(gaps**2)) < 0.035
     assert total(result) == pytest.approx(total(exact), abs=0.25)
@@ -45,7 +45,7 @@ def assert_agrees(model, method, exact):
 
 @pytest.mark.parametrize("settings", VARIANTS, ids=str)
 def test_each_variant_agrees_with_the_kalman_filter(settings, exact):
-    assert_agrees(LEVEL, ParticleFilter(20_000, quantiles=LEVELS, **settings), exact)
+    assert_agrees(LEVEL, ParticleFilter(80_000, quantiles=LEVELS, **settings), exact)
 
 
 @pytest.mark.parametrize("exchange", ["simple", "weighted", "crossover", "migration"])
@@ -53,7 +53,7 @@ def test_each_variant_agrees_with_the_kalman_filter(settings, exact):
 def test_islands_agree_with_the_kalman_filter(exchange, more, exact):
     islands = 8 if exchange == "simple" else 40  # a simple average keeps the bias of one island
     assert_agrees(
-        LEVEL, ParallelMCF(20_000, islands, exchange, island_threshold=1, quantiles=LEVELS, **more), exact
+        LEVEL, ParallelMCF(80_000, islands, exchange, island_threshold=1, quantiles=LEVELS, **more), exact
     )
 
 

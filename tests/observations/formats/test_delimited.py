@@ -3,6 +3,7 @@ import gzip
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 from hypothesis import given, settings, strategies as st
 
 import assim
@@ -153,6 +154,8 @@ def test_units_in_the_header(read, header):
 def test_degrees_west_in_the_header(read):
     found = read("variable,value,error_std,lon (°W),lat [deg N]\nt,1,1,5,2\n")
     assert observe(on_grid(np.add, lat=[0, 9], lon=[-9, 9]), found)[0] == pytest.approx([-3])
+    prior = on_grid(np.add, lat=[0, 9], lon=[-9, 9]) + xr.DataArray([0.0, 1.0], dims="member")
+    assert assim.analyse(prior, found, assim.ETKF(), return_observations=True)[1]["observation_lon"] == -5
 
 
 def test_a_column_for_each_variable(read):
