@@ -145,8 +145,8 @@ def analyse_on(
         ensemble = StoredEnsemble(layout, prior, member_dim, backend, folder)
         ensemble.load(prior)
         outcome = analyser(ensemble, located)
-    warn_of_equal_members(outcome)
-    warn_of_absurd_departure(outcome)
+    if not warn_of_equal_members(outcome):
+        warn_of_absurd_departure(outcome)
     clipped = {
         name.removeprefix("clipped_"): int(count.sum())
         for (_, name), count in outcome.extra.items()

@@ -9,12 +9,14 @@ from assim.observations.located import Status
 _ABSURD = 30  # standard deviations; far beyond an ordinary outlier
 
 
-def warn_of_equal_members(outcome: Outcome) -> None:
-    if not any((summary[FORECAST_SPREAD] > 0).any() for summary in outcome.summary.values()):
+def warn_of_equal_members(outcome: Outcome) -> bool:
+    """Returns whether it warned."""
+    if equal := not any((summary[FORECAST_SPREAD] > 0).any() for summary in outcome.summary.values()):
         warn(
             "the members are all equal, so observations change nothing; they must start from different "
             "states, or draw noise from member.rng"
         )
+    return equal
 
 
 def warn_of_absurd_departure(outcome: Outcome, when: str = "") -> bool:
