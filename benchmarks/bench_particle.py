@@ -7,7 +7,7 @@ from time import process_time
 
 import assim
 from harness import interleave, peak_bytes, peer_python, report, serve, server, side_by_side, timed
-from workload_p import LOG_CONSTANT, OBSERVATION_STD, SERIES, SYSTEM_STD, numpy_filter, steps_for
+from workload_p import LOG_CONSTANT, OBSERVATION_STD, SERIES, SYSTEM_STD, numpy_filter
 
 LEVEL = assim.models.LocalLevel(assim.Normal(0, SYSTEM_STD), assim.Normal(0, OBSERVATION_STD))
 ITSELF = [sys.executable, __file__, "serve"]
@@ -45,7 +45,7 @@ def particles_server():
 
 
 def ours(model, count):
-    return assim.log_likelihood(model, SERIES[: steps_for(count)], assim.ParticleFilter(count, threshold=1))
+    return assim.log_likelihood(model, SERIES, assim.ParticleFilter(count, threshold=1))
 
 
 def one_thread(peer, count):
@@ -55,10 +55,10 @@ def one_thread(peer, count):
     contenders = {name: timed(partial(ours, model, count), process_time) for name, model in jobs.items()}
     contenders["numpy"] = timed(partial(numpy_filter, count), process_time)
     contenders |= {name: partial(peer.ask, f"{name} {count}") for name in ("standard", "bare")}
-    cost = {name: 1e9 * own / count / steps_for(count) for name, own in interleave(contenders, 3).items()}
+    cost = {name: 1e9 * own / count / len(SERIES) for name, own in interleave(contenders, 3).items()}
 
     def compare(title, theirs, own, least):
-        detail = f"{cost[own]:.1f} against {cost[theirs]:.1f} ns a particle-step, {steps_for(count)} steps"
+        detail = f"{cost[own]:.1f} against {cost[theirs]:.1f} ns a particle-step"
         report(f"{title}, {count:,} particles", cost[theirs] / cost[own], detail, least=least)
 
     if count >= 10**5:

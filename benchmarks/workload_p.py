@@ -10,16 +10,11 @@ _rng = np.random.default_rng(0)
 SERIES = np.cumsum(SYSTEM_STD * _rng.standard_normal(400)) + OBSERVATION_STD * _rng.standard_normal(400)
 
 
-def steps_for(particles):
-    """The largest size runs the first steps only, to keep the slowest peer's turn short."""
-    return min(len(SERIES), 4 * 10**7 // particles)
-
-
 def numpy_filter(particles):
     """The best plain NumPy filter that we found: in place, the fastest generator, O(m) resampling."""
     rng, total = np.random.Generator(np.random.SFC64(1)), 0.0
     x, work = rng.standard_normal(particles), np.empty(particles)
-    for y in SERIES[: steps_for(particles)]:
+    for y in SERIES:
         rng.standard_normal(out=work)
         work *= SYSTEM_STD
         x += work

@@ -7,7 +7,7 @@ import particles
 from particles import collectors, distributions, state_space_models
 
 from harness import serve, timed
-from workload_p import LOG_CONSTANT, OBSERVATION_STD, SERIES, SYSTEM_STD, steps_for
+from workload_p import LOG_CONSTANT, OBSERVATION_STD, SERIES, SYSTEM_STD
 
 SETTINGS = {"resampling": "systematic", "ESSrmin": 1.0}
 RNG = np.random.default_rng(1)
@@ -92,7 +92,7 @@ class Jobs:
 
     def __getitem__(self, job):
         name, count, *steps = job.split()
-        series = SERIES[: int(steps[0]) if steps else steps_for(int(count))]
+        series = SERIES[: int(steps[0]) if steps else None]
         return timed(lambda: globals()[name](int(count), series), process_time)
 
 

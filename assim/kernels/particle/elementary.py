@@ -39,9 +39,9 @@ def from_bits(_: Any, bits: Any) -> Any:
 
 
 def _fused(builder: Any, *operands: Any) -> Any:
-    double = ir.DoubleType()
-    prototype = ir.FunctionType(double, [double] * 3)
-    return builder.call(builder.module.declare_intrinsic("llvm.fmuladd", [double], prototype), operands)
+    real = operands[0].type
+    prototype = ir.FunctionType(real, [real] * 3)
+    return builder.call(builder.module.declare_intrinsic("llvm.fmuladd", [real], prototype), operands)
 
 
 @intrinsic
@@ -51,14 +51,14 @@ def multiply_add(_: Any, a: Any, b: Any, c: Any) -> Any:
 
 
 @intrinsic
-def _horner(_: Any, x: Any, coefficients: Any) -> Any:
+def horner(_: Any, x: Any, coefficients: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         total = builder.extract_value(args[1], 0)
         for k in range(1, len(coefficients)):
             total = _fused(builder, total, args[0], builder.extract_value(args[1], k))
         return total
 
-    return types.float64(types.float64, coefficients), generate
+    return coefficients.dtype(coefficients.dtype, coefficients), generate
 
 
 @inline
@@ -76,14 +76,14 @@ def fast_exp(x: float) -> float:
     shifted, r = _reduce(710.0 if low > 710.0 else low)
     k = to_bits(shifted) - to_bits(_ROUNDER)
     half = k >> 1  # two factors reach the subnormal numbers and infinity
-    return _horner(r, _EXP) * from_bits((half + 1023) << 52) * from_bits((k - half + 1023) << 52)
+    return horner(r, _EXP) * from_bits((half + 1023) << 52) * from_bits((k - half + 1023) << 52)
 
 
 @inline
 def relative_weight(x: float) -> float:
     """exp(x) to 1e-14 for x up to 700, and 0 below −700."""
     shifted, r = _reduce(x)
-    value = _horner(r, _EXP_SHORT) * from_bits((to_bits(shifted) << 52) + _ONE)
+    value = horner(r, _EXP_SHORT) * from_bits((to_bits(shifted) << 52) + _ONE)
     return 0.0 if x < -700.0 else value
 
 
@@ -95,7 +95,7 @@ def _scaled_log(x: float, exponent_bias: float) -> float:
     f = from_bits((bits & _MANTISSA) + _ROOT_HALF) - 1.0
     s = f / (2.0 + f)
     square = s * s
-    logarithm = multiply_add(s, multiply_add(square, _horner(square, _ATANH), -f), f)
+    logarithm = multiply_add(s, multiply_add(square, horner(square, _ATANH), -f), f)
     return multiply_add(k, _LN2_HIGH, multiply_add(k, _LN2_LOW, logarithm))
 
 
@@ -122,7 +122,7 @@ def circle(turns: float) -> tuple[float, float]:
     quadrant = to_bits(shifted)
     angle = multiply_add(turns, 4.0, _ROUNDER - shifted) * (math.pi / 2)
     square = angle * angle
-    cos, sin = _horner(square, _COS), angle * _horner(square, _SIN)
+    cos, sin = horner(square, _COS), angle * horner(square, _SIN)
     odd = quadrant & 1 != 0
     across, up = sin if odd else cos, cos if odd else sin
     across = from_bits(to_bits(across) ^ (((quadrant + 1) & 2) << 62))

@@ -6,13 +6,26 @@ from typing import NamedTuple
 import numpy as np
 
 from assim.kernels.jit import inline, kernel, routine
-from assim.kernels.particle.blocks import Span, copy, extent, fill, merge, spliced, tally_block
+from assim.kernels.particle.blocks import (
+    SQUARES,
+    TOP,
+    TOTAL,
+    Span,
+    copy,
+    extent,
+    fill,
+    merge,
+    spliced,
+    tally_block,
+)
 from assim.kernels.particle.callbacks import call_back
+from assim.kernels.particle.moments import row_moments, weigh_block
 from assim.kernels.particle.noise import add_log_likelihood, draw
 from assim.kernels.particle.philox import SYSTEM
-from assim.kernels.particle.selection import Plan, make_plan, offspring
+from assim.kernels.particle.selection import WEIGHTS_AT_HAND, Plan, make_plan, offspring
 
-SETTLE, MOVE, WEIGH, TALLY = 1, 2, 4, 8  # the stages of `advance`
+# The stages of `advance`, in their order. BEFORE and AFTER describe the particles around the weighing.
+RESAMPLE, SETTLE, MOVE, BEFORE, WEIGH, TALLY, AFTER, KEEP = (1 << k for k in range(8))
 
 
 class Program(NamedTuple):
@@ -74,7 +87,7 @@ def _move(
 
 
 @routine
-def signals(program: Program, x: np.ndarray, start: int, n: int, t: int, out: np.ndarray) -> None:
+def _signals(program: Program, x: np.ndarray, start: int, n: int, t: int, out: np.ndarray) -> None:
     """Fill a row of `out` for each observed value."""
     if program.signal_address:
         address, values, rows = program.signal_address, program.parameters, x[0, start : start + n]
@@ -86,6 +99,14 @@ def signals(program: Program, x: np.ndarray, start: int, n: int, t: int, out: np
             _combine(program.observation[_at(program.observation, t), k], x, start, out[k, :n], False)
 
 
+@inline
+def _sees_the_state(program: Program, t: int) -> bool:
+    """Whether the signal is the state itself, which then needs no copy."""
+    if program.signal_address or program.observation.shape[1:] != (1, 1):
+        return False
+    return program.observation[_at(program.observation, t), 0, 0] == 1.0
+
+
 @spliced
 def _weigh(
     program: Program, x: np.ndarray, start: int, y: np.ndarray, t: int, work: np.ndarray, out: np.ndarray
@@ -95,10 +116,29 @@ def _weigh(
         if call_back(program.likelihood_address, rows, x.shape[1], out, 0, y, program.parameters, t) != 1:
             fill(out, math.nan)
         return
-    signals(program, x, start, len(out), t, work)
+    direct = _sees_the_state(program, t)
+    if not direct:
+        _signals(program, x, start, len(out), t, work)
     for k in range(len(y)):
         if not math.isnan(y[k]):
-            add_log_likelihood(program.observation_laws[k], y[k], work[k], out)
+            add_log_likelihood(program.observation_laws[k], y[k], x[0, start:] if direct else work[k], out)
+
+
+@routine
+def _describe(
+    program: Program, x: np.ndarray, start: int, n: int, t: int, work: np.ndarray, out: np.ndarray
+) -> None:
+    """As `summaries.moments`, of the leading rows of x and then the signals, for the weights in work[0]."""
+    observed = len(program.observation_laws)
+    rows = len(out) // 2 - 1 - observed
+    for row in range(rows):
+        out[2 + 2 * row], out[3 + 2 * row] = row_moments(x[row, start : start + n], out[1], work)
+    if _sees_the_state(program, t):
+        out[4], out[5] = out[2], out[3]
+        return
+    _signals(program, x, start, n, t, work[3:])
+    for row in range(rows, rows + observed):
+        out[2 + 2 * row], out[3 + 2 * row] = row_moments(work[3 + row - rows, :n], out[1], work)
 
 
 @routine
@@ -118,32 +158,61 @@ def settle(log_weights: np.ndarray, span: Span, resampled: np.ndarray, offset: n
         _settle_block(log_weights[start : start + n], resampled[block], offset[block])
 
 
+@inline
+def _is_uneven(tally: np.ndarray, n: int) -> bool:
+    """If one block's weights are this uneven, a threshold of 1 is sure to resample its island."""
+    return tally[TOTAL] ** 2 < (n - 1) * tally[SQUARES]
+
+
 @kernel
 def advance(
     program: Program,
+    parents: np.ndarray,
     x: np.ndarray,
     log_weights: np.ndarray,
     span: Span,
     plan: Plan,
+    scheme: int,
     stages: int,
     y: np.ndarray,
     seed: int,
     t: int,
     work: np.ndarray,
+    indices: np.ndarray,
     tallies: np.ndarray,
+    moments: np.ndarray,
 ) -> None:
-    """xᵢ ~ p(· | xᵢ), then log wᵢ += log p(y | xᵢ), in place. One call or several give the same bits."""
+    """xᵢ ~ p(· | xᵢ), then log wᵢ += log p(y | xᵢ), in place. One call or several give the same bits.
+
+    RESAMPLE first fills x from `parents`, just ahead of the work, so that it is still in the cache.
+    BEFORE and AFTER fill `moments`, (2, blocks, ...). KEEP puts an uneven block's weights in place of their
+    logs, which spares the resampling an exp.
+    """
+    parent = span[1] if stages & RESAMPLE else span[2]
     for block in range(span[1], span[2]):
         start, n = extent(span, block)
-        own = log_weights[start : start + n]
+        first, own, at = start + span[3], log_weights[start : start + n], block - span[1]
+        # This block must be full, and its old weights spent.
+        while parent < span[2] and (parent <= block or plan.slots[parent] < first + n):
+            one = span[0], parent, parent + 1, span[3]
+            offspring(parents, log_weights, one, plan, scheme, seed, t, work, indices, x, span[3])
+            parent += 1
         if stages & SETTLE:
             _settle_block(own, plan.resampled[block], plan.offset[block])
-        if stages & MOVE and not _move(program, x, start, n, start + span[3], seed, t, work):
+        if stages & MOVE and not _move(program, x, start, n, first, seed, t, work):
             fill(own, math.nan)
+        if stages & BEFORE:
+            weigh_block(own, work[0, :n], moments[0, at])
+            _describe(program, x, start, n, t, work, moments[0, at])
         if stages & WEIGH:
             _weigh(program, x, start, y, t, work, own)
         if stages & TALLY:
-            tally_block(own, work[0, :n], tallies[block - span[1]])
+            tally_block(own, work[0, :n], tallies[at])
+        if stages & AFTER:
+            moments[1, at, 0], moments[1, at, 1] = tallies[at, TOP], tallies[at, TOTAL]
+            _describe(program, x, start, n, t, work, moments[1, at])
+        if stages & KEEP and _is_uneven(tallies[at], n):
+            copy(work[0], own)
 
 
 @kernel
@@ -168,15 +237,19 @@ def sweep(
 ) -> bool:
     """Many steps of a bootstrap filter that has one island, all here. Fills each step's tally in `out`,
     up to the first that fails. Returns whether the particles have ended in `spare`."""
-    swapped = False
+    swapped, no_moments = False, tallies.reshape(1, len(tallies), 3)
     top, total, squares = merge(tallies)
     for row in range(len(series)):
         t = done + row + 1
-        if make_plan(tallies, island, span[0], threshold, top + math.log(total), scheme, seed, t, plan):
-            offspring(x, log_weights, span, plan, scheme, seed, t, work, indices, spare, span[3])
-            x, spare, swapped = spare, x, not swapped
         stages = SETTLE | MOVE | TALLY | (WEIGH if weighed[row] else 0)
-        advance(program, x, log_weights, span, plan, stages, series[row], seed, t, work, tallies)
+        if make_plan(tallies, island, span[0], threshold, top + math.log(total), scheme, seed, t, plan):
+            x, spare, swapped, stages = spare, x, not swapped, stages | RESAMPLE
+        for block in range(len(tallies) if row and threshold == 1.0 else 0):
+            if _is_uneven(tallies[block], extent(span, block)[1]):
+                plan.top[block] = WEIGHTS_AT_HAND
+        stages |= KEEP if threshold == 1.0 and row + 1 < len(series) else 0
+        step = scheme, stages, series[row], seed, t
+        advance(program, spare, x, log_weights, span, plan, *step, work, indices, tallies, no_moments)
         top, total, squares = merge(tallies)
         out[row, 0], out[row, 1], out[row, 2] = top, total, squares
         if not total > 0.0:

@@ -13,7 +13,8 @@ import numpy as np
 
 from assim.kernels.jit import routine
 from assim.kernels.particle.elementary import circle, fast_exp, fast_log, ordinary_log, relative_weight
-from assim.kernels.particle.philox import Stream, fill_normal, fill_uniform
+from assim.kernels.particle.normal import fill_normal
+from assim.kernels.particle.philox import Stream, fill_uniform
 
 NORMAL, CAUCHY, LAPLACE, STUDENT, LOG_CHI_SQUARE, POISSON, MIXTURE = range(7)
 
@@ -26,10 +27,12 @@ def draw(law: np.ndarray, stream: Stream, first: int, out: np.ndarray, spare: np
     """Fill `out`, whose length is a multiple of 4. `spare` is as long."""
     kind, location, scale = law[0], law[1], law[2]
     if kind == NORMAL:
-        fill_normal(stream, first, location, scale, out)
+        fill_normal(stream, first, location, scale, out, spare)
         return
-    fill_uniform(stream, first, out)
     second = stream[0], stream[1], stream[2], stream[3] + _SECOND_LANE
+    if kind == MIXTURE or (kind == LOG_CHI_SQUARE and law[4] == 1):
+        fill_normal(second, first, 0.0, 1.0, spare, out)
+    fill_uniform(stream, first, out)
     if kind == CAUCHY:
         for i in range(len(out)):
             cos, sin = circle(0.5 * (out[i] - 0.5))
@@ -47,18 +50,16 @@ def draw(law: np.ndarray, stream: Stream, first: int, out: np.ndarray, spare: np
     elif kind == LOG_CHI_SQUARE and law[4] == 2:
         for i in range(len(out)):
             out[i] = location + ordinary_log(-ordinary_log(out[i]))
+    elif kind == LOG_CHI_SQUARE:
+        for i in range(len(out)):
+            out[i] = location + fast_log(spare[i] * spare[i])
     else:
-        fill_normal(second, first, 0.0, 1.0, spare)
-        if kind == LOG_CHI_SQUARE:
-            for i in range(len(out)):
-                out[i] = location + fast_log(spare[i] * spare[i])
-        else:
-            last = 3 * int(law[1]) - 1
-            for i in range(len(out)):
-                left, at = out[i], 2
-                while at < last and left >= law[at]:
-                    left, at = left - law[at], at + 3
-                out[i] = law[at + 1] + law[at + 2] * spare[i]
+        last = 3 * int(law[1]) - 1
+        for i in range(len(out)):
+            left, at = out[i], 2
+            while at < last and left >= law[at]:
+                left, at = left - law[at], at + 3
+            out[i] = law[at + 1] + law[at + 2] * spare[i]
 
 
 @routine

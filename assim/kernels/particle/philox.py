@@ -4,12 +4,10 @@ A `Stream` is (seed, purpose, step, lane). The seed is the key; the other three 
 particle's, are the counter. So no draw depends on who makes it, or when.
 """
 
-import math
-
 import numpy as np
 
 from assim.kernels.jit import inline, routine
-from assim.kernels.particle.elementary import circle, from_bits, multiply_add, ordinary_log
+from assim.kernels.particle.elementary import from_bits
 
 Stream = tuple[int, int, int, int]
 
@@ -36,7 +34,7 @@ def philox(stream: Stream, index: int) -> tuple[np.uint64, np.uint64, np.uint64,
 
 
 @inline
-def _uniform(high: np.uint64, low: np.uint64) -> float:
+def uniform(high: np.uint64, low: np.uint64) -> float:
     bits = (high << np.uint64(20)) | (low >> np.uint64(12)) | _ONE
     return from_bits(bits) - (1.0 - 2.0**-53)
 
@@ -48,27 +46,4 @@ def fill_uniform(stream: Stream, first: int, out: np.ndarray) -> None:
     upper = out[half:]
     for i in range(half):
         a, b, c, d = philox(stream, first + i)
-        out[i], upper[i] = _uniform(a, b), _uniform(c, d)
-
-
-@inline
-def _polar(high: np.uint64, low: np.uint64) -> tuple[float, float]:
-    """64 bits make a uniform of 40 for a radius, and one of 24, in (1, 2), for an angle in turns."""
-    radial = (high << np.uint64(20)) | ((low >> np.uint64(12)) & np.uint64(0xFF000))
-    angular = (low & np.uint64(0xFFFFFF)) << np.uint64(28)
-    return from_bits(radial | _ONE) - (1.0 - 2.0**-41), from_bits(angular | _ONE | np.uint64(1 << 27))
-
-
-@routine
-def fill_normal(stream: Stream, first: int, mean: float, std: float, out: np.ndarray) -> None:
-    """Box and Muller's method, four from each index. It reaches 7.5 standard deviations, beyond which
-    lie 5e-14 of the draws. The length of `out` is a multiple of 4."""
-    quarter, half = len(out) // 4, len(out) // 2
-    second, upper, fourth = out[quarter:], out[half:], out[half + quarter :]
-    for i in range(quarter):
-        a, b, c, d = philox(stream, first + i)
-        out[i], upper[i] = _polar(a, b)
-        second[i], fourth[i] = _polar(c, d)
-    for i in range(half):
-        radius, (cos, sin) = std * math.sqrt(-2.0 * ordinary_log(out[i])), circle(upper[i])
-        out[i], upper[i] = multiply_add(radius, cos, mean), multiply_add(radius, sin, mean)
+        out[i], upper[i] = uniform(a, b), uniform(c, d)

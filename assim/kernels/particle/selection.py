@@ -32,6 +32,7 @@ _UNIT = 2.0**32
 _FRACTION = (1 << 32) - 1
 _ROOM = 4 * BLOCK  # a block with more offspring than this is expanded by runs
 _ROUNDING = 1e-12
+WEIGHTS_AT_HAND = math.inf  # as a block's `top`: it holds exp(log weight − top), and not the logs
 
 
 class Plan(NamedTuple):
@@ -190,15 +191,30 @@ def _find_ends(
 
 
 @routine
-def _expand(
-    source: np.ndarray, start: int, n: int, count: int, indices: np.ndarray, out: np.ndarray, slot: int
-) -> None:
-    """Mark where each particle's offspring begin, then take a running maximum: no branch to mispredict."""
-    ends, ancestors = indices[0], indices[1]
-    for j in range(count):
-        ancestors[j] = 0
+def _mark_ends(ends: np.ndarray, n: int, ancestors: np.ndarray) -> None:
+    """Each particle's index, where its offspring begin."""
     for i in range(n - 1):
-        ancestors[ends[i]] = i + 1  # rounding passes `count` by one at most
+        ancestors[ends[i]] = i + 1  # rounding passes the count by one at most
+
+
+@routine
+def _mark_evenly(
+    weights: np.ndarray, scale: float, position: int, work: np.ndarray, ancestors: np.ndarray
+) -> None:
+    """`_find_ends` and `_mark_ends` in one pass, for evenly spaced points."""
+    shares = work[1].view(np.int64)
+    for i in range(len(weights)):
+        shares[i] = np.int64(weights[i] * scale)
+    for i in range(len(weights) - 1):
+        position += shares[i]
+        ancestors[np.uint64(position) >> np.uint64(32)] = i + 1
+
+
+@routine
+def _expand(
+    source: np.ndarray, start: int, count: int, ancestors: np.ndarray, out: np.ndarray, slot: int
+) -> None:
+    """A running maximum turns the marks into ancestors: no branch to mispredict."""
     running_maximum(ancestors, count)
     for row in range(len(source)):
         values, target = source[row, start:], out[row, slot:]
@@ -244,13 +260,24 @@ def offspring(
             for row in range(len(source)):
                 copy(source[row, start : start + n], out[row, slot : slot + n])
             continue
-        exponentiate(log_weights[start : start + n], plan.top[block], work[0, :n])
-        while n > 1 and work[0, n - 1] == 0.0:  # the last particle takes up rounding, so it needs weight
+        weights = log_weights[start : start + n]
+        if plan.top[block] != WEIGHTS_AT_HAND:
+            exponentiate(weights, plan.top[block], work[0, :n])
+            weights = work[0, :n]
+        while n > 1 and weights[n - 1] == 0.0:  # the last particle takes up rounding, so it needs weight
             n -= 1
         island = (start + span[3]) // span[0]
         before, stream = plan.slots[block] - island * span[0], (seed, SELECTION, step, island)
-        _find_ends(work[0, :n], block, plan, before, scheme, stream, work, indices)
-        if count <= _ROOM and slot >= 0 and slot + count <= out.shape[1]:
-            _expand(source, start, n, count, indices, out, slot)
+        whole, ancestors = count <= _ROOM and slot >= 0 and slot + count <= out.shape[1], indices[1]
+        for j in range(count if whole else 0):
+            ancestors[j] = 0
+        if whole and scheme in (SYSTEMATIC, DETERMINISTIC):
+            position = plan.position[block] - (before << 32)
+            _mark_evenly(weights[:n], plan.scale[block] * _UNIT, position, work, ancestors)
         else:
-            _expand_by_runs(source, start, n, count, indices[0], out, slot)
+            _find_ends(weights[:n], block, plan, before, scheme, stream, work, indices)
+            if not whole:
+                _expand_by_runs(source, start, n, count, indices[0], out, slot)
+                continue
+            _mark_ends(indices[0], n, ancestors)
+        _expand(source, start, count, ancestors, out, slot)

@@ -4,57 +4,15 @@ import math
 
 import numpy as np
 
-from assim.kernels.jit import inline, kernel, routine
-from assim.kernels.lanes import WIDTH, fma, lane_of, load, splat, where_greater
-from assim.kernels.particle.blocks import Span, exponentiate, extent, fill, largest, sums
+from assim.kernels.jit import inline, kernel
+from assim.kernels.particle.blocks import Span, exponentiate, extent
 from assim.kernels.particle.elementary import to_bits
-from assim.kernels.particle.fused import Program, signals
+from assim.kernels.particle.moments import row_moments, weigh_block
 
 # Bins widen with the distance from a centre, as floating-point numbers do, so any tail is covered.
 _OCTAVES, _SPLIT = 24, 7
 _SIDE = _OCTAVES << _SPLIT
 BINS = 2 * _SIDE
-
-
-@routine
-def _weigh_block(log_weights: np.ndarray, weights: np.ndarray, out: np.ndarray) -> None:
-    first, unequal = log_weights[0], log_weights[-1] != log_weights[0] or log_weights[0] == -math.inf
-    for i in range(0 if unequal else len(log_weights)):
-        unequal |= log_weights[i] != first
-    if unequal:
-        out[0] = largest(log_weights)
-        exponentiate(log_weights, out[0], weights)
-        out[1] = sums(weights, weights)[0]
-    else:  # as after resampling
-        out[0], out[1] = first, len(weights)
-        fill(weights, 1.0)
-
-
-@inline
-def _weighted_sum(values: np.ndarray, weights: np.ndarray, centre: float, squared: bool) -> float:
-    """Σw(x − centre), or its square. A particle without weight may be infinite."""
-    even = odd = splat(0.0)
-    pairs = len(values) // (2 * WIDTH)
-    for slot in range(0, 2 * pairs, 2):
-        weight, other = load(weights, slot), load(weights, slot + 1)
-        term = where_greater(weight, 0.0, load(values, slot) - centre, 0.0)
-        next_term = where_greater(other, 0.0, load(values, slot + 1) - centre, 0.0)
-        even = fma(weight * term if squared else weight, term, even)
-        odd = fma(other * next_term if squared else other, next_term, odd)
-    total = 0.0
-    for lane in range(WIDTH):
-        total += lane_of(even + odd, lane)
-    for i in range(2 * pairs * WIDTH, len(values)):
-        if weights[i] > 0.0:
-            total += weights[i] * (values[i] - centre) * (values[i] - centre if squared else 1.0)
-    return total
-
-
-@routine
-def _row_moments(values: np.ndarray, total: float, work: np.ndarray) -> tuple[float, float]:
-    """The mean and Σw(x − mean)², for the weights in work[0]."""
-    mean = _weighted_sum(values, work[0], 0.0, False) / total if total > 0.0 else 0.0
-    return mean, _weighted_sum(values, work[0], mean, True)
 
 
 @kernel
@@ -65,31 +23,9 @@ def moments(
     for block in range(span[1], span[2]):
         start, n = extent(span, block)
         own = out[block - span[1]]
-        _weigh_block(log_weights[start : start + n], work[0, :n], own)
+        weigh_block(log_weights[start : start + n], work[0, :n], own)
         for row in range(len(values)):
-            own[2 + 2 * row], own[3 + 2 * row] = _row_moments(values[row, start : start + n], own[1], work)
-
-
-@kernel
-def moments_with_signals(
-    program: Program,
-    x: np.ndarray,
-    rows: int,
-    log_weights: np.ndarray,
-    span: Span,
-    t: int,
-    work: np.ndarray,
-    out: np.ndarray,
-) -> None:
-    """`moments` of the leading rows of x, followed by those of the model's signals."""
-    for block in range(span[1], span[2]):
-        start, n = extent(span, block)
-        own = out[block - span[1]]
-        _weigh_block(log_weights[start : start + n], work[0, :n], own)
-        signals(program, x, start, n, t, work[3:])
-        for row in range(rows + len(program.observation_laws)):
-            values = x[row, start : start + n] if row < rows else work[3 + row - rows, :n]
-            own[2 + 2 * row], own[3 + 2 * row] = _row_moments(values, own[1], work)
+            own[2 + 2 * row], own[3 + 2 * row] = row_moments(values[row, start : start + n], own[1], work)
 
 
 @kernel
@@ -109,7 +45,7 @@ def traced_moments(
     for block in range(span[1], span[2]):
         start, n = extent(span, block)
         own, chosen = out[block - span[1]], index[start if len(index) == len(front) else 0 :]
-        _weigh_block(log_weights[start : start + n], work[0, :n], own)
+        weigh_block(log_weights[start : start + n], work[0, :n], own)
         leads, values, first_row = front[start:], work[1, :n], states[0]
         for i in range(n):
             at = link[leads[i]]
@@ -117,7 +53,7 @@ def traced_moments(
         for row in range(len(states)):
             for i in range(n if row else 0):
                 values[i] = states[row, chosen[i]]
-            own[2 + 2 * row], own[3 + 2 * row] = _row_moments(values, own[1], work)
+            own[2 + 2 * row], own[3 + 2 * row] = row_moments(values, own[1], work)
 
 
 @kernel

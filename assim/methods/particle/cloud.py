@@ -8,7 +8,7 @@ import numpy as np
 
 from assim.errors import InputError
 from assim.kernels.particle import blocks, fused, selection
-from assim.kernels.particle.fused import MOVE, SETTLE, TALLY, WEIGH
+from assim.kernels.particle.fused import AFTER, BEFORE, MOVE, RESAMPLE, SETTLE, TALLY, WEIGH
 from assim.kernels.particle.selection import Plan
 from assim.methods.particle.program import build_program
 from assim.methods.particle.team import Partition
@@ -19,7 +19,7 @@ from assim.streams import Purpose, Streams
 
 _SAVED_TOGETHER = 1 << 22  # particles in one file of a checkpoint
 _SLAB = 1 << 25  # bytes
-_NO_PLAN = selection.empty_plan(0)
+_NO_PLAN, _NO_MOMENTS = selection.empty_plan(0), np.empty((2, 0, 0))
 
 
 class Shape(NamedTuple):
@@ -31,6 +31,7 @@ class Shape(NamedTuple):
     window: int
     auxiliary: bool
     tracked: bool
+    reported: int = 0  # the leading components that are described
 
     @property
     def states(self) -> int:
@@ -59,10 +60,13 @@ class Cloud:
         self.first, self.stop = self.span[3], int(partition.edges[rank + 1])
         self.count, self.blocks = self.stop - self.first, self.span[2] - self.span[1]
         self.program = build_program(model, shape.dimension, shape.observed)
-        self.x = np.zeros((shape.states + shape.auxiliary + shape.tracked, self.count))
-        self.spare = np.empty_like(self.x)
+        self._x = np.zeros((shape.states + shape.auxiliary + shape.tracked, self.count))
+        self.spare = np.empty_like(self._x)
         self.unsettled = np.empty(self.count)  # the log weights, before `plan` is applied to them
         self.plan: Plan | None = None
+        self.due: tuple[int, int] | None = (
+            None  # the scheme and step, if `plan` has yet to make its offspring
+        )
         noises = 0 if self.program is None else len(self.program.system_laws)
         self.work = blocks.workspace(4 + noises + shape.dimension + shape.observed)
         self.indices = selection.index_workspace()
@@ -76,9 +80,34 @@ class Cloud:
             if self.first <= low < self.stop
         ]
 
+    def offspring(self, plan: Plan, scheme: int, t: int, out: np.ndarray, first: int) -> np.ndarray:
+        """Fill those of the slots from `first` on that descend from these particles."""
+        arguments = plan, scheme, self.seed, t, self.work, self.indices, out, first
+        selection.offspring(self.x, self.selection_weights(), self.span, *arguments)
+        return out
+
+    def selection_weights(self) -> np.ndarray:
+        return self.passing.get("selection", self.log_weights)
+
+    def catch_up(self) -> None:
+        """Resampling waits for the fused step, which does it faster, until something else looks."""
+        if self.due is not None and self.plan is not None:
+            plan, due, self.plan, self.due = self.plan, self.due, None, None
+            self._x, self.spare, self.plan = self.offspring(plan, *due, self.spare, self.first), self._x, plan
+
+    @property
+    def x(self) -> np.ndarray:
+        self.catch_up()
+        return self._x
+
+    @x.setter
+    def x(self, states: np.ndarray) -> None:
+        self._x = states
+
     @property
     def log_weights(self) -> np.ndarray:
         if self.plan is not None:
+            self.catch_up()
             fused.settle(self.unsettled, self.span, self.plan.resampled, self.plan.offset)
             self.plan = None
         return self.unsettled
@@ -101,11 +130,19 @@ class Cloud:
         return by_island[np.arange(self.first, self.stop) // self.partition.size]
 
     def run_kernel(self, stages: int, y: np.ndarray, t: int) -> np.ndarray:
-        plan, self.plan, tallies = self.plan, None, np.empty((self.blocks, 3))
+        """Gives the tallies, and leaves the moments that are asked for in `passing`."""
+        plan, due, self.plan, self.due = self.plan, self.due, None, None
         plan, stages = (_NO_PLAN, stages) if plan is None else (plan, stages | SETTLE)
+        if due is not None:
+            self._x, self.spare, stages = self.spare, self._x, stages | RESAMPLE
+        tallies, moments = np.empty((self.blocks, 3)), _NO_MOMENTS
+        if stages & (BEFORE | AFTER):
+            moments = np.empty((2, self.blocks, 2 + 2 * (self.shape.reported + self.shape.observed)))
+            self.passing["moments"] = moments
         # A read-only y would be another type, for which numba would compile the kernel again.
-        arguments = self.span, plan, stages, y.copy(), self.seed, t, self.work, tallies
-        fused.advance(self.program, self.x, self.unsettled, *arguments)
+        step = due[0] if due else 0, stages, y.copy(), self.seed, t
+        arrays = self.program, self.spare, self._x, self.unsettled, self.span, plan
+        fused.advance(*arrays, *step, self.work, self.indices, tallies, moments)
         return tallies
 
 
@@ -149,6 +186,11 @@ def advance(cloud: Cloud, stages: int, y: np.ndarray, t: int) -> np.ndarray | No
         for part in cloud.batches():
             log_weights[part] += log_likelihood(model, cloud.states(part), y, t)
     return tally(cloud) if stages & TALLY else None
+
+
+def advance_and_describe(cloud: Cloud, stages: int, y: np.ndarray, t: int) -> tuple[np.ndarray, np.ndarray]:
+    """For a fused model with observation laws: the tallies, and the blocks' moments BEFORE and AFTER."""
+    return cloud.run_kernel(stages, y, t), cloud.passing.pop("moments")
 
 
 def log_likelihood(model: StateSpaceModel, states: np.ndarray, y: np.ndarray, t: int) -> np.ndarray:

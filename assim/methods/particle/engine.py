@@ -14,11 +14,11 @@ import numpy as np
 from assim.errors import InputError
 from assim.kernels.particle import blocks, selection
 from assim.kernels.particle.blocks import TOP, TOTAL
-from assim.kernels.particle.fused import MOVE, TALLY, WEIGH
+from assim.kernels.particle.fused import AFTER, BEFORE, MOVE, TALLY, WEIGH
 from assim.methods.particle import cloud, renewal, transport
 from assim.methods.particle.ancestry import Ancestry, Smoothed
 from assim.methods.particle.density import TransitionDensity
-from assim.methods.particle.estimates import Summary, covariance, describe
+from assim.methods.particle.estimates import Summary, covariance, describe, from_moments
 from assim.methods.particle.program import build_program, last_step
 from assim.methods.particle.resampling import SCHEMES, bandwidth, has_collapsed, warn_of_collapse
 from assim.methods.particle.team import Partition, Team, joined
@@ -81,12 +81,12 @@ class Engine:
             method.moves and method.move_lag + 1,
         )
         self._tracked = tracked or smooths or bool(method.regularisation)
-        shape = cloud.Shape(self.dimension, observed, window, bool(method.auxiliary), self._tracked)
-        program = build_program(model, self.dimension, observed)
-        self._fused, self._last_step = (
-            program is not None,
-            math.inf if program is None else last_step(program),
+        shape = cloud.Shape(
+            self.dimension, observed, window, bool(method.auxiliary), self._tracked, self.reported
         )
+        program = build_program(model, self.dimension, observed)
+        self._fused, self._last_step = program is not None, last_step(program) if program else math.inf
+        self._describes = bool(program and len(program.observation_laws))  # the kernel does
         workers = 1 if backend is None else backend.workers
         self.partition = Partition(int(method.particles), int(method.islands), workers, method.sort)
         arguments = model, self.partition, shape, self.seed
@@ -134,22 +134,28 @@ class Engine:
         if self._window:
             team.later(cloud.shift_window)
             self._recent = [y, *self._recent[: self._window - 1]]
-        stages = MOVE | TALLY | (0 if y is None else WEIGH)
+        stages, simple = (
+            MOVE | TALLY | (0 if y is None else WEIGH),
+            method.exchange == "simple" and method.islands > 1,
+        )
         if y is not None and method.proposal:
             team.call_model(cloud.propose, y, t)
             stages &= ~MOVE
-        elif self._summaries and not guided:
-            self._advance(MOVE, None, t)
-            report.predicted = self._describe(t)
-            stages &= ~MOVE
-        self._take_tallies(self._advance(stages, y, t), t)
+        if self._summaries and self._describes and not (guided or simple or method.quantiles):
+            tallies, moments = self._advance_and_describe(stages | BEFORE | AFTER, y, t)
+            self._take_tallies(tallies, t)
+            report.predicted, report.filtered = (self._summary(table, t) for table in moments)
+        else:
+            if self._summaries and not guided:
+                report.predicted, stages = self._describe(t, MOVE), stages & ~MOVE
+            self._take_tallies(self._advance(stages, y, t), t)
         report.log_likelihood = 0.0 if y is None else self._top + math.log(self._total)
-        if method.exchange == "simple" and method.islands > 1:
+        if simple:
             team.later(transport.shift_islands, transport.exchange_plan(*self._recipe(t)).shift)
             self._take_tallies(team.call(cloud.tally), t)
         report.ess = min(self._total**2 / self._squares, method.particles)
         self._watch(report.ess, t)
-        if self._summaries:
+        if self._summaries and report.filtered is None:
             report.filtered = report.predicted if y is None else self._describe(t)
         if self.ancestry is not None:
             report.smoothed = self.ancestry.record(t, report.reordered)
@@ -161,11 +167,7 @@ class Engine:
         self._check_step(self.done + steps)
         self.team.later(cloud.set_aside)
         try:
-            found = []
-            for t in range(self.done + 1, self.done + steps + 1):
-                self._advance(MOVE, None, t)
-                found.append(self._describe(t))
-            return found
+            return [self._describe(t, MOVE) for t in range(self.done + 1, self.done + steps + 1)]
         finally:
             self.team.later(cloud.take_back)
 
@@ -215,8 +217,25 @@ class Engine:
         call = self.team.call if self._fused else self.team.call_model
         return call(cloud.advance, stages, self._nothing if y is None else y, t)
 
-    def _describe(self, t: int) -> Summary:
-        summary = describe(self.team, slice(0, self.reported), self.method.quantiles, t)
+    def _advance_and_describe(
+        self, stages: int, y: np.ndarray | None, t: int
+    ) -> tuple[list[Any], np.ndarray]:
+        parts = self.team.call(cloud.advance_and_describe, stages, self._nothing if y is None else y, t)
+        return [tallies for tallies, _ in parts], joined([moments for _, moments in parts], axis=1)
+
+    def _describe(self, t: int, stages: int = 0) -> Summary:
+        """The particles after these stages."""
+        if self._describes:
+            return self._summary(self._advance_and_describe(stages | BEFORE, None, t)[1][0], t)
+        if stages:
+            self._advance(stages, None, t)
+        return self._finite(describe(self.team, slice(0, self.reported), self.method.quantiles, t), t)
+
+    def _summary(self, moments: np.ndarray, t: int) -> Summary:
+        rows = self.reported
+        return self._finite(from_moments(self.team, slice(0, rows), self.method.quantiles, moments, rows), t)
+
+    def _finite(self, summary: Summary, t: int) -> Summary:
         if not math.isfinite(sum(summary.mean.tolist())):
             raise InputError(f"a particle's state is NaN or infinite at {self._place(t)}")
         return summary

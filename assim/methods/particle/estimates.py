@@ -52,8 +52,13 @@ def describe_here(values: np.ndarray, log_weights: np.ndarray, levels: Sequence[
 def describe(team: Team | Local, source: Source, levels: Sequence[float], t: int = 0) -> Summary:
     """Given a step `t`, the source is the leading rows of x, and the model's signal is described too."""
     parts = team.call_model(_with_signal, source, t) if t else team.call(_moments, source)
-    table = parts[0][1] if len(parts) == 1 else np.concatenate([table for _, table in parts])
-    summary, top, total = pooled(table, parts[0][0])
+    return from_moments(team, source, levels, joined([table for _, table in parts]), parts[0][0])
+
+
+def from_moments(
+    team: Team | Local, source: Source, levels: Sequence[float], table: np.ndarray, rows: int
+) -> Summary:
+    summary, top, total = pooled(table, rows)
     if not levels or not np.isfinite(summary.mean).all():
         return summary
     mean, spread = summary.mean, summary.spread
@@ -93,13 +98,7 @@ def signal_of(model: Any) -> Callable[[np.ndarray, int], np.ndarray] | None:
 
 
 def _with_signal(cloud: Cloud, source: slice, t: int) -> tuple[int, np.ndarray]:
-    program, model, rows, observed = cloud.program, cloud.model, source.stop, cloud.shape.observed
-    if program is not None and len(program.observation_laws):
-        out = np.empty((cloud.blocks, 2 + 2 * (rows + observed)))
-        summaries.moments_with_signals(
-            program, cloud.x, rows, cloud.log_weights, cloud.span, t, cloud.work, out
-        )
-        return rows, out
+    model, rows, observed = cloud.model, source.stop, cloud.shape.observed
     if not offers(model, "observe"):
         return _moments(cloud, source)
     tables, log_weights = [np.empty((0, 2 + 2 * (rows + observed)))], cloud.log_weights

@@ -27,19 +27,9 @@ def sort(cloud: Cloud) -> np.ndarray:
     return tally(cloud)
 
 
-def _selection_weights(cloud: Cloud) -> np.ndarray:
-    return cloud.passing.get("selection", cloud.log_weights)
-
-
 def residual_shares(cloud: Cloud, plan: Plan) -> np.ndarray:
     out = np.empty((cloud.blocks, 2))
-    selection.residual_shares(_selection_weights(cloud), cloud.span, plan, cloud.work, cloud.indices, out)
-    return out
-
-
-def _fill(cloud: Cloud, plan: Plan, scheme: int, t: int, out: np.ndarray, first: int) -> np.ndarray:
-    arguments = plan, scheme, cloud.seed, t, cloud.work, cloud.indices, out, first
-    selection.offspring(cloud.x, _selection_weights(cloud), cloud.span, *arguments)
+    selection.residual_shares(cloud.selection_weights(), cloud.span, plan, cloud.work, cloud.indices, out)
     return out
 
 
@@ -54,7 +44,7 @@ def send_offspring(cloud: Cloud, plan: Plan, scheme: int, t: int) -> Mail:
     for rank in range(cloud.partition.workers):
         low, high = _overlap(cloud, plan, cloud.rank, rank)
         if low < high and rank != cloud.rank:
-            mail[rank] = [_fill(cloud, plan, scheme, t, np.empty((len(cloud.x), high - low)), low)]
+            mail[rank] = [cloud.offspring(plan, scheme, t, np.empty((len(cloud.x), high - low)), low)]
     return mail
 
 
@@ -66,8 +56,10 @@ def receive_offspring(cloud: Cloud, mail: Mail, plan: Plan, *_: int) -> None:
 
 def resample(cloud: Cloud, plan: Plan, scheme: int, t: int) -> None:
     """Make the offspring that stay here; those from elsewhere have arrived."""
-    cloud.x, cloud.spare = _fill(cloud, plan, scheme, t, cloud.spare, cloud.first), cloud.x
-    cloud.plan = plan
+    reweigh(cloud, plan)
+    cloud.due = scheme, t
+    if "selection" in cloud.passing:  # the fused step knows only the particles' own weights
+        cloud.catch_up()
 
 
 def reweigh(cloud: Cloud, plan: Plan) -> None:

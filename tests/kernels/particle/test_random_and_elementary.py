@@ -73,6 +73,20 @@ def test_draws_follow_their_law_into_the_tails(law):
         assert stats.binomtest(int((tail < 2e-4).sum()), len(found), 2e-4).pvalue > 1e-4
 
 
+def test_normal_draws_are_box_and_mullers_to_single_precision():
+    stream = (5, 1, 2, 0)
+    first, second = (
+        np.array([words(stream, index) for index in range(5000)]).T.reshape(2, 2, -1).swapaxes(0, 1)
+    )
+    radius = np.sqrt(-2 * np.log((first * 256.0 + (second >> 24) + 0.5) / 2**40))
+    angle = ((second & 0x3FFFFF) + 0.5) / 2**22 * np.pi / 2 - np.pi / 4
+    along, across = np.where(second >> 22 & 1, -1, 1) * np.cos(angle), np.sin(angle)
+    expected = radius * np.where(second >> 23 & 1, [across, along], [along, across])
+    # A rounding of the uniform moves a small radius by its inverse.
+    allowed = 2.0**-22 * (radius + 1 / radius)
+    assert (np.abs(draws(assim.Normal(), 20_000, stream).reshape(2, 2, -1) - expected) < allowed).all()
+
+
 def test_far_tails_of_the_normal():
     counts, size, edges = np.zeros(3), 2_000_000, np.array([3.0, 4.0, 5.0])
     for step in range(25):
