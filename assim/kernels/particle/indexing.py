@@ -36,6 +36,23 @@ def mark(index: np.ndarray, first: int, out: np.ndarray) -> None:
 
 
 @kernel
+def renumber(index: np.ndarray, numbers: np.ndarray, used: np.ndarray) -> int:
+    """List the distinct indices in `used`, and replace each index by its place there. Counts them.
+
+    `numbers` comes as zeros. It and `used` have room for the largest index.
+    """
+    for at in index:
+        numbers[at] = 1
+    count = np.uint64(0)
+    for at in range(len(numbers)):
+        present, used[count], numbers[at] = np.uint64(numbers[at]), at, count
+        count += present
+    for i in range(len(index)):
+        index[i] = numbers[index[i]]
+    return int(count)
+
+
+@kernel
 def count_from(first: int, out: np.ndarray) -> None:
     for i in range(len(out)):
         out[i] = first + i

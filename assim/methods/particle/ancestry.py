@@ -4,6 +4,9 @@ Each step stores its states once, as "state s", and a "link s" from each particl
 history is copied, and a migrant's link points to its old island. A fixed lag L would cost L look-ups a
 step; instead, every L steps the links are composed backward from that step, and a "front" map leads
 from the present to it. That is four look-ups a step for any lag.
+
+With no lag, most stored states soon have no descendant, and a lone worker drops those (Jacob, Murray and
+Rubenthaler 2015). That changes no result.
 """
 
 from collections.abc import Iterator, Sequence
@@ -16,7 +19,9 @@ from assim.kernels.particle.blocks import BLOCK
 from assim.methods.particle.cloud import Cloud
 from assim.methods.particle.estimates import Source, Summary, describe, pooled
 from assim.methods.particle.team import Team
-from assim.methods.particle.transport import fetch
+from assim.methods.particle.transport import fetch, gathered
+
+_PRUNE_EVERY = 16  # steps
 
 
 class Smoothed(NamedTuple):
@@ -45,10 +50,12 @@ class Ancestry:
             return self._carried(t, self._lag) if t > self._lag else None
         if entry < 1:
             return None
-        self._team.later(_store, entry, self._rows(self._window), reordered, depth is None)
+        self._team.later(_store, entry, self._rows(self._window), reordered)
         if reordered:
             self.maps.add(f"link {entry}")
         if depth is None:
+            if self._team.partition.workers == 1 and entry % _PRUNE_EVERY == 0:
+                self._team.later(_prune, entry)
             return None
         if entry % depth:
             self._compose("front", "front", f"link {entry}")
@@ -117,22 +124,34 @@ class Ancestry:
         return len(np.unique(np.concatenate(self._team.call(_unique, source))))
 
 
-def _store(cloud: Cloud, entry: int, rows: slice, reordered: bool, for_good: bool) -> None:
-    empty = cloud.slabs.empty if for_good else np.empty
-    states = cloud.history[f"state {entry}"] = empty(cloud.x[rows].shape)
-    states[...] = cloud.x[rows]
+def _store(cloud: Cloud, entry: int, rows: slice, reordered: bool) -> None:
+    cloud.history[f"state {entry}"] = cloud.x[rows].copy()
     if reordered:
-        link = cloud.history[f"link {entry}"] = empty((1, cloud.count), np.uint32)
+        link = cloud.history[f"link {entry}"] = np.empty((1, cloud.count), np.uint32)
         indexing.to_indices(cloud.x[-1], link[0])
 
 
+def _prune(cloud: Cloud, newest: int) -> None:
+    """Older steps lose states more slowly, so they are visited more rarely."""
+    history, depth, kept = cloud.history, _PRUNE_EVERY, None
+    while newest % (4 * depth) == 0:
+        depth *= 4
+    for entry in range(newest, 0, -1):
+        state, link = f"state {entry}", f"link {entry}"
+        if kept is not None:
+            history |= {name: gathered(history[name], kept) for name in (state, link) if name in history}
+        if link in history:  # steps with no link between them share their numbering, and so their pruning
+            if entry <= max(newest - depth, 1):
+                return
+            numbers, used = np.zeros((2, history[f"state {entry - 1}"].shape[1]), np.uint32)
+            kept = used[: indexing.renumber(history[link][0], numbers, used)]
+
+
 def _trace(cloud: Cloud, source: str, link: str, lead: str, keep: bool) -> tuple[np.ndarray, int]:
-    history, passed = cloud.history, np.zeros(cloud.count, np.bool_)
+    history = cloud.history
     states, index = history[source], np.empty((1, cloud.count if keep else BLOCK), np.uint32)
-    table, arrays = (
-        np.empty((cloud.blocks, 2 + 2 * len(states))),
-        (states, history[link][0], history[lead][0]),
-    )
+    table, passed = np.empty((cloud.blocks, 2 + 2 * len(states))), np.zeros(states.shape[1], np.bool_)
+    arrays = states, history[link][0], history[lead][0]
     summaries.traced_moments(*arrays, cloud.log_weights, cloud.span, cloud.work, index[0], passed, table)
     if keep:
         history["index"] = index

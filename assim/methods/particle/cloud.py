@@ -18,7 +18,6 @@ from assim.store.snapshot import Snapshot
 from assim.streams import Purpose, Streams
 
 _SAVED_TOGETHER = 1 << 22  # particles in one file of a checkpoint
-_SLAB = 1 << 25  # bytes
 _NO_PLAN, _NO_MOMENTS = selection.empty_plan(0), np.empty((2, 0, 0))
 
 
@@ -36,21 +35,6 @@ class Shape(NamedTuple):
     @property
     def states(self) -> int:
         return self.dimension * (self.window + 1)
-
-
-class Slabs:
-    """Memory for many arrays that are all kept. Large pieces get huge pages, and so few page faults."""
-
-    def __init__(self) -> None:
-        self._free, self._given = np.empty(0, np.uint8), 0
-
-    def empty(self, shape: tuple[int, int], dtype: type = np.float64) -> np.ndarray:
-        size = shape[0] * shape[1] * np.dtype(dtype).itemsize
-        if size > len(self._free):
-            self._free = np.empty(max(size, min(4 * self._given, _SLAB) // max(size, 1) * size), np.uint8)
-        own, self._free = self._free[:size], self._free[-(-size // 8) * 8 :]
-        self._given += size
-        return own.view(dtype).reshape(shape)
 
 
 class Cloud:
@@ -72,7 +56,7 @@ class Cloud:
         self.indices = selection.index_workspace()
         self.history: dict[str, np.ndarray] = {}  # arrays (rows, particles) that a checkpoint keeps
         self.passing: dict[str, Any] = {}  # what one task leaves for the next
-        self.streams, self.slabs = Streams(seed), Slabs()
+        self.streams = Streams(seed)
         edges = partition.batches
         self._batches = [
             (number, slice(low - self.first, high - self.first))
@@ -270,7 +254,11 @@ def save(cloud: Cloud, snapshot: Snapshot) -> list[list[str]]:
         snapshot.put("particles", cloud.x[: cloud.shape.states].T, cloud.first)
         snapshot.put("log weights", cloud.log_weights, cloud.first)
         for names in groups:
-            snapshot.put(names[0], np.stack([cloud.history[name].T for name in names], axis=1), cloud.first)
+            arrays = [cloud.history[name] for name in names]
+            together = np.zeros((cloud.count, len(arrays), len(arrays[0])), arrays[0].dtype)
+            for k, values in enumerate(arrays):
+                together[: values.shape[1], k] = values.T  # a pruned one is shorter
+            snapshot.put(names[0], together, cloud.first)
     return groups
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from assim.kernels.particle import blocks, selection
 from assim.kernels.particle.philox import BACKWARD
 from assim.methods.base import Setup, Stopwatch
-from assim.methods.particle.cloud import Cloud, Slabs
+from assim.methods.particle.cloud import Cloud
 from assim.methods.particle.density import TransitionDensity
 from assim.methods.particle.engine import Report
 from assim.methods.particle.filters import ParticleFilter
@@ -18,6 +18,22 @@ from assim.store.schema import Rows
 from assim.store.snapshot import Snapshot
 
 _SAVED_TOGETHER = 1 << 22  # numbers in one file of a checkpoint
+_SLAB = 1 << 25  # bytes
+
+
+class _Slabs:
+    """Memory for many arrays that are all kept. Large pieces get huge pages, and so few page faults."""
+
+    def __init__(self) -> None:
+        self._free, self._given = np.empty(0, np.uint8), 0
+
+    def empty(self, shape: tuple[int, int], dtype: type = np.float64) -> np.ndarray:
+        size = shape[0] * shape[1] * np.dtype(dtype).itemsize
+        if size > len(self._free):
+            self._free = np.empty(max(size, min(4 * self._given, _SLAB) // max(size, 1) * size), np.uint8)
+        own, self._free = self._free[:size], self._free[-(-size // 8) * 8 :]
+        self._given += size
+        return own.view(dtype).reshape(shape)
 
 
 class StoredSteps(ParticleSteps):
@@ -31,7 +47,7 @@ class StoredSteps(ParticleSteps):
         self.size, self.work = int(method.particles), blocks.workspace(2)
         self.stored: list[np.ndarray] = []  # rows: the state, the parent's index if tracked, the log weight
         self._rows, self._indices = self.dimension + tracked + 1, selection.index_workspace()
-        self._plan, self._slabs = selection.empty_plan(self.engine.partition.blocks), Slabs()
+        self._plan, self._slabs = selection.empty_plan(self.engine.partition.blocks), _Slabs()
 
     @abstractmethod
     def smooth(self) -> Rows: ...

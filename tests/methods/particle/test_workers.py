@@ -5,6 +5,7 @@ import subprocess
 import sys
 import threading
 import time
+import tracemalloc
 from pathlib import Path
 
 import numpy as np
@@ -120,3 +121,31 @@ def test_a_forecast_is_not_resumed_as_an_informative_gap(tmp_path):
     assim.run(Shy(), [0.1], ParticleFilter(10), times=[1, 2], output=tmp_path / "run.nc")
     with pytest.raises(assim.InputError, match="observations"):
         assim.run(Shy(), [0.1, np.nan, 0.2], ParticleFilter(10), output=tmp_path / "run.nc", resume=True)
+
+
+@pytest.mark.parametrize(
+    "method",
+    [
+        ParticleFilter(20_000, smooth=True),
+        ParticleFilter(20_000, threshold=1, smooth=True, quantiles=[0.5], moves=1),
+        ParallelMCF(20_000, 8, "crossover", smooth=True),
+    ],
+    ids=["rare links", "moves", "islands"],
+)
+def test_a_lone_worker_drops_dead_lines_and_gives_the_same_bits(method, tmp_path):
+    y, path = series(LEVEL, 70), tmp_path / "run.zarr"
+    unpruned = assim.run(LEVEL, y, method, workers=2)
+    assert_same_bits(assim.run(LEVEL, y, method, workers=1), unpruned)
+    assim.run(LEVEL, y[:40], method, workers=1, output=path).close()
+    assim.run(LEVEL, y[:50], method, workers=2, output=path, resume=True).close()
+    assert_same_bits(assim.run(LEVEL, y, method, workers=1, output=path, resume=True), unpruned)
+
+
+def test_dropping_dead_lines_saves_most_of_the_memory():
+    y, method = series(LEVEL, 300), ParticleFilter(10_000, threshold=1, smooth=True)
+    assim.run(LEVEL, y[:20], method, workers=1)
+    tracemalloc.start()
+    assim.run(LEVEL, y, method, workers=1)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 12 * 10_000 * 300 / 3
