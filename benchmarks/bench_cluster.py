@@ -54,7 +54,7 @@ def scaling():
             "mpi": partial(mpi.ask, "cycle"),
             "dask": partial(dask.ask, "cycle"),
         }
-        seconds = interleave(contenders, rounds=1 if SMALL else 2)
+        seconds = interleave(contenders, rounds=1 if SMALL else 5)
     for name, what, least in (("mpi", "2 MPI ranks", 0.85), ("dask", "2 dask workers", 0.7)):
         detail = f"{seconds[name]:.2f} s a cycle against {seconds['separate']:.2f} s; {VARIABLES:,} variables"
         report(

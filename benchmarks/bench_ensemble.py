@@ -44,6 +44,19 @@ def eigh_route(workload):
     return a_column(timed(analyse), len(cases))
 
 
+def operations(workload):
+    """A column's floating-point operations: the matrix, its reduction, and the solves for two rows."""
+    counts = np.array([len(rows) for _, rows, _ in workload.sample(1000)])
+    size, other = np.minimum(counts, workload.members), np.maximum(counts, workload.members)
+    return float(np.mean(other * size**2 + 4 / 3 * size**3 + 2 * (4 * size**2 + 80 * size)))
+
+
+def dgemm(size=1000):
+    """Seconds an operation, at the best rate of this processor."""
+    matrix = np.random.default_rng(1).normal(size=(size, size))
+    return a_column(timed(lambda: matrix @ (matrix + 1)), 2 * size**3)
+
+
 def compare(name, seconds, slower, faster, least):
     detail = f"{seconds[faster] * 1e6:.3g} against {seconds[slower] * 1e6:.3g} µs a column"
     report(name, seconds[slower] / seconds[faster], detail, least=least)
@@ -52,11 +65,13 @@ def compare(name, seconds, slower, faster, least):
 def workload_l(dapper, nedas):
     flat, deep = Workload(), Workload(levels=10)
     contenders = {method: ours(flat, method) for method in ("LETKF", "EnKF", "DEnKF", "EAKF")}
-    contenders |= {"deep": ours(deep), "eigh": bare_eigh(flat)}
+    contenders |= {"deep": ours(deep), "eigh": bare_eigh(flat), "dgemm": dgemm()}
     contenders |= {f"DAPPER {method}": partial(dapper.ask, method) for method in ("LETKF", "EAKF")}
     contenders |= {route: partial(nedas.ask, route) for route in ("eigen", "svd")}
     seconds = interleave(contenders, rounds=3)
     compare("L: LETKF, times faster than a bare eigh", seconds, "eigh", "LETKF", 4)
+    rate, limit = operations(flat) / seconds["LETKF"] / 1e9, 1 / seconds["dgemm"] / 1e9
+    report("L: LETKF as a share of dgemm's rate", rate / limit, f"{rate:.0f} against {limit:.0f} GFLOP/s")
     compare("L with 10 levels: the same", seconds, "eigh", "deep", 2.5)
     compare("L: LETKF against NEDAS", seconds, min("eigen", "svd", key=seconds.get), "LETKF", 1)
     compare("L: LETKF against DAPPER's", seconds, "DAPPER LETKF", "LETKF", 1)
@@ -86,6 +101,14 @@ def shapes():
         seconds = interleave({"ours": ours(workload), "eigh": eigh_route(workload)}, rounds=3)
         shape = f"{members} members, about {local} observations and {levels} levels a column"
         compare(f"Against the eigh route: {shape}", seconds, "eigh", "ours", 1)
+
+
+def precise_data():
+    for error in (1e-3, 1e-5):
+        workload = Workload(64, observations=625)
+        workload.table["error_std"] = error
+        seconds = interleave({"ours": ours(workload), "eigh": eigh_route(workload)}, rounds=3)
+        compare(f"Against the eigh route: errors of {error:g} of the spread", seconds, "eigh", "ours", None)
 
 
 def lorenz96(dapper):
@@ -122,4 +145,5 @@ if __name__ == "__main__":
         workload_l(dapper, nedas)
         lorenz96(dapper)
     shapes()
+    precise_data()
     two_threads()

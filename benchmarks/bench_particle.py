@@ -5,6 +5,8 @@ from functools import partial
 from pathlib import Path
 from time import process_time
 
+import numpy as np
+
 import assim
 from harness import interleave, peak_bytes, peer_python, report, serve, server, side_by_side, timed
 from workload_p import LOG_CONSTANT, OBSERVATION_STD, SERIES, SYSTEM_STD, numpy_filter
@@ -48,12 +50,19 @@ def ours(model, count):
     return assim.log_likelihood(model, SERIES, assim.ParticleFilter(count, threshold=1))
 
 
+def copying(count):
+    """The least that a step must do to memory: read and write each state and weight once."""
+    source, target = np.ones((2, 2, count))
+    return timed(lambda: [np.copyto(target, source) for _ in SERIES], process_time)
+
+
 def one_thread(peer, count):
     if abs(ours(LEVEL, count) - numpy_filter(count)) > 50 / count**0.5:
         raise AssertionError("the two filters do not estimate the same likelihood")
     jobs = {"fused": LEVEL, "compiled": CompiledLevel(), "user": NumpyLevel()}
     contenders = {name: timed(partial(ours, model, count), process_time) for name, model in jobs.items()}
     contenders["numpy"] = timed(partial(numpy_filter, count), process_time)
+    contenders["copy"] = copying(count)
     contenders |= {name: partial(peer.ask, f"{name} {count}") for name in ("standard", "bare")}
     cost = {name: 1e9 * own / count / len(SERIES) for name, own in interleave(contenders, 3).items()}
 
@@ -65,6 +74,8 @@ def one_thread(peer, count):
         compare("P: speed over the best NumPy filter", "numpy", "fused", 3)
         compare("P: speed over `particles`' bootstrap", "standard", "fused", 8)
         compare("P: a user's CompiledModel over the best NumPy filter", "numpy", "compiled", 3)
+    if count >= 10**6:
+        compare("P: share of the rate of a plain copy", "copy", "fused", None)
     compare("P: a user's NumPy model over `particles`' bootstrap", "standard", "user", 1)
     compare("P: a user's NumPy model over the same NumPy in `particles`", "bare", "user", 1)
 

@@ -27,7 +27,7 @@ from assim.parallel.interface import Backend, Mail, Station, T, TileJob, Worker
 from assim.state.tiles import Tile
 
 PATIENCE = 10.0  # seconds that a worker with an error waits for the others to finish their step
-_TILES_A_ROUND = 8  # for each worker; this bounds the memory of a transposition
+_TILES_A_ROUND = 12  # for each worker; this bounds the memory of a transposition
 _JOBS_A_ROUND = 2
 _one_at_a_time = threading.Lock()  # a user's dask workers may be threads of one process
 
