@@ -73,8 +73,7 @@ class Mesh:
             if len(np.unique(places)) < 0.75 * len(places):
                 raise InputError(
                     f"many points along {one.dims[0]!r} have the same {one.name} and {other.name}, so a "
-                    "position "
-                    "does not tell them apart; give levels a dimension of their own"
+                    "position does not tell them apart; give levels a dimension of their own"
                 )
             self._cells = unstructured_cells(self._nodes, None if self._spherical else self._values.T)
         self._cells = np.ascontiguousarray(self._cells, np.intp)

@@ -181,6 +181,21 @@ def _names(array: np.ndarray) -> list[str]:
     return ["y"] if array.ndim == 1 else [f"y{k}" for k in range(array.shape[1])]
 
 
+def _times_of(labels: pd.Index, needed: bool) -> np.ndarray | None:
+    advice = "; to take the rows as they come, pass the values alone"
+    try:
+        index = as_times(labels.to_numpy(), "the series' index")
+    except InputError as error:
+        if needed:
+            raise InputError(f"{error}{advice}") from None
+        return None
+    if len(back := np.flatnonzero(index[1:] <= index[:-1])):
+        raise InputError(
+            f"the series' index must increase, but {labels[back[0] + 1]} follows {labels[back[0]]}{advice}"
+        )
+    return index
+
+
 def _warn_of_holes(times: np.ndarray) -> None:
     if len(times) < 3:
         return
@@ -205,7 +220,7 @@ def _rows_among(index: np.ndarray, clock: Clock) -> np.ndarray:
             "to label its rows by those in turn, pass its values alone"
         )
     if (np.diff(rows := clock.cycles_of(index)) <= 0).any():
-        raise InputError("the times of the series' rows must increase")
+        raise InputError("two of the series' rows fall on one of the times")
     return rows
 
 
@@ -227,8 +242,8 @@ def as_series(source: Any, start: Any = None, times: Any = None) -> Series:
             raise InputError("the series of observations is empty")
         values = np.stack([numbers(frame, column, row_namer(frame)) for column in frame.columns], axis=1)
         labels = frame.index.to_timestamp() if isinstance(frame.index, pd.PeriodIndex) else frame.index
-        counted = isinstance(labels, pd.RangeIndex) and labels.name != "time"
-        names, index = list(map(str, frame.columns)), None if counted else labels.to_numpy()
+        counted = labels.name is None and labels.equals(pd.RangeIndex(len(labels)))
+        names, index = list(map(str, frame.columns)), None if counted else _times_of(labels, times is None)
     reject(
         np.isinf(values).any(axis=1),
         lambda row: f"the observations, row {row} (counting from 0)",
@@ -238,6 +253,8 @@ def as_series(source: Any, start: Any = None, times: Any = None) -> Series:
     times = as_times(times if given else np.arange(1, len(values) + 1) if index is None else index, "times")
     if len(times) < len(values):
         raise InputError(f"there are {len(values)} rows of observations, but only {len(times)} times")
+    if isinstance(start, int) and start == 0 and (times.dtype.kind in "MO" or times[0] == 0):
+        start = None  # the default, written out
     if start is None:
         unit = {"M": _DAY, "O": datetime.timedelta(days=1)}.get(times.dtype.kind, 1)
         start = times[0] - (times[1] - times[0] if len(times) > 1 and times[1] > times[0] else unit)
@@ -245,7 +262,6 @@ def as_series(source: Any, start: Any = None, times: Any = None) -> Series:
     if index is not None and not given:
         _warn_of_holes(times)
     elif index is not None:
-        index = as_times(index, "the series' index")
         rows = _rows_among(index, clock) if (index.dtype.kind in "MO") == (times.dtype.kind in "MO") else rows
     padded = np.full((len(times), values.shape[1]), np.nan)
     padded[rows] = values

@@ -50,8 +50,7 @@ def main(folder, cells):
     model = Tsunami(nx=cells, ny=cells)
     network = gauges(model)
 
-    # With no influence the data change nothing, so one run gives the truth, its records and the free
-    # forecast.
+    # These data change nothing, so one run gives the truth, its records and a free forecast.
     method = assim.ETKF(MEMBERS, influence={"eta": []})
     free = assim.run(model, assim.Twin(0.03, network=network), method, times=TIMES)
     records = (

@@ -89,3 +89,16 @@ def test_a_hole_in_the_times_is_told_but_a_weekend_is_not():
     for holed in (weekdays.drop(weekdays.index[3:9]), pd.Series([1, 2, np.nan, 3, 4]).dropna()):
         with pytest.warns(assim.AssimWarning, match="each row is taken as one step"):
             as_series(holed)
+
+
+def test_an_index_is_the_times_unless_it_only_counts():
+    def times(index, **keywords):
+        return as_series(pd.Series(VALUES, index), **keywords).clock.edges[1:].tolist()
+
+    assert times(range(1990, 1993)) == times([1990, 1991, 1992]) == [1990, 1991, 1992]
+    assert times(range(3)) == times([0, 1, 2], start=0) == times(list("abc"), times=[1, 2, 3]) == [1, 2, 3]
+    days = pd.date_range("2020-01-01", periods=3)
+    assert times(days, start=0) == times(days)
+    for index in (days[::-1], list("abc")):
+        with pytest.raises(assim.InputError, match=r"index must .* pass the values alone"):
+            times(index)

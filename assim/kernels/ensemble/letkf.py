@@ -38,8 +38,7 @@ def _choose_routes(members: int, levels: int) -> tuple[int, bool]:
 def _sort_routes(
     starts: np.ndarray, few: int, most: int, chosen: np.ndarray, left: np.ndarray
 ) -> tuple[int, int, int]:
-    """Row 0 of `chosen` lists the columns with 1 to `most` observations, and row 1 those with more than
-    `few`.
+    """Row 0 of `chosen` lists the columns with 1 to `most` observations, and row 1 those with over `few`.
 
     Returns the two lengths, and the largest count of the first row. `left` marks all that have any.
     """

@@ -8,7 +8,6 @@ from scipy import stats
 
 import assim
 from assim import AssimWarning, Cauchy, GridFilter, InputError, KalmanFilter, Normal
-from assim.diagnostics.distributions import grid_distribution, normal_distribution
 from assim.methods.exact import lattice
 from assim.models import Autoregressive, LinearModel, LocalLevel, Seasonal, Trend
 from exact_twins import observed, total
@@ -66,12 +65,12 @@ def test_agrees_with_the_kalman_filter(model, grid, tolerance):
 
 
 def test_distribution_functions():
-    y, x = observed(LEVEL, 20), np.linspace(-7, 7, 50)
+    y, edges = observed(LEVEL, 20), np.linspace(-6, 6, 1201)[1:]
     found = assim.run(LEVEL, y, GridFilter(-6, 6, 1200, density=True, smooth=True))["smoothed"]
     wanted = assim.run(LEVEL, y, KalmanFilter(smooth=True))["smoothed"]
     assert_allclose(
-        grid_distribution(found["level_density"], x),
-        normal_distribution(wanted["level"], wanted["level_spread"], x),
+        0.01 * found["level_density"].cumsum("level_grid"),
+        stats.norm.cdf(edges, wanted["level"].values[:, None], wanted["level_spread"].values[:, None]),
         atol=2e-4,
     )
 
