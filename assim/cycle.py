@@ -92,7 +92,7 @@ def _loop(
             stopwatch.seconds["output"] = writing  # known only afterwards, so it counts toward the next row
             for phase in (*steps.phases, "output"):
                 seconds = stopwatch.seconds.pop(phase, 0.0) / count
-                rows["diagnostics", f"seconds_{phase}"] = np.full(count, seconds)
+                rows["diagnostics", f"seconds_{phase}"] = np.array([seconds] * count)
             if setup.failures:
                 rows |= incident_rows(setup.failures)
                 setup.failures.clear()

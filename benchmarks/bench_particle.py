@@ -82,7 +82,7 @@ def one_thread(peer, count):
 
 def migration(workers, count=2 * 10**6):
     method = assim.ParallelMCF(count, 32, "migration", threshold=1)
-    return timed(lambda: assim.log_likelihood(LEVEL, SERIES[:100], method, workers=workers))
+    return timed(lambda: assim.log_likelihood(LEVEL, SERIES, method, workers=workers))
 
 
 def two_threads():

@@ -3,6 +3,7 @@
 import pickle
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -102,8 +103,13 @@ class Operator:
     def linear(self) -> bool:
         return not self.derived
 
+    @cached_property
+    def _rows(self) -> dict[str, np.ndarray]:
+        filled = self.starts[1:] > self.starts[:-1]
+        return {name: ((self.variable == code) & filled).nonzero()[0] for code, name in enumerate(self.names)}
+
     def rows_of(self, name: str) -> np.ndarray:
-        return ((self.variable == self.names.index(name)) & (self.starts[1:] > self.starts[:-1])).nonzero()[0]
+        return self._rows[name]
 
     def __call__(self, fields: Fields) -> np.ndarray:
         """Each member's equivalent of each observation: (members, observations)."""

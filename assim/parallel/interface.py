@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from itertools import accumulate
 from typing import Any, Self, TypeVar
 
 import numpy as np
@@ -94,7 +95,7 @@ class Backend(ABC):
 
 def run_on_pieces(tile: Tile, job: TileJob[T], pieces: Sequence[Sequence[np.ndarray]]) -> tuple[bool, T]:
     """Run a job on pieces[batch][part], the tile's share of each batch of members, and write them back."""
-    edges = np.cumsum([0, *(len(batch[0]) for batch in pieces)])
+    edges = list(accumulate((len(batch[0]) for batch in pieces), initial=0))
     block = tile.allocate(edges[-1])
     pairs = [
         (part, piece, block[first:stop])

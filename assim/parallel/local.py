@@ -28,7 +28,7 @@ class LocalBackend(Backend):
 
     def call(self, function: Callable[..., T], *arguments: Any, thread_safe: bool = True) -> list[T]:
         jobs = [partial(function, worker, *arguments) for worker in self._workers]
-        return list(self._run(function, jobs)) if thread_safe else [job() for job in jobs]
+        return self._each(function, jobs) if thread_safe else [job() for job in jobs]
 
     def exchange(self, send: Callable[..., Mail], receive: Callable[..., T], *arguments: Any) -> list[T]:
         sent = self.call(send, *arguments)
@@ -37,13 +37,13 @@ class LocalBackend(Backend):
             for rank in range(self.workers)
         ]
         jobs = [partial(receive, worker, mail[worker.rank], *arguments) for worker in self._workers]
-        return list(self._run(receive, jobs))
+        return self._each(receive, jobs)
 
     def map(self, jobs: Iterable[Callable[[], T]]) -> Iterator[T]:
         return self._threaded(iter(jobs)) if self.workers > 1 else (job() for job in jobs)
 
     def by_tile(self, jobs: Iterable[tuple[Tile, TileJob[T]]]) -> Iterator[T]:
-        def run(tile: Tile, job: TileJob[T]) -> T:
+        def run(tile: Tile, job: "TileJob[T]") -> T:  # in quotes, or each call would build the type
             pieces = [
                 [part.of(worker.resident.fields[part.name]) for part in tile.parts]
                 for worker in self._workers
@@ -54,6 +54,22 @@ class LocalBackend(Backend):
 
     def close(self) -> None:
         self._pool.shutdown(cancel_futures=True)
+
+    def _each(self, kind: object, jobs: list[Any]) -> list[Any]:
+        """A job for each worker. This thread takes the first, rather than sleep and be woken."""
+        if self.workers == 1:
+            return [jobs[0]()]
+        if self._seconds.get(kind, 1.0) < _WORTH_A_THREAD:
+            done = [_timed(job) for job in jobs]
+        else:
+            others = [self._pool.submit(_timed, job) for job in jobs[1:]]
+            try:
+                done = [_timed(jobs[0]), *(future.result() for future in others)]
+            except BaseException:
+                wait(others)
+                raise
+        self._seconds[kind] = sum(seconds for seconds, _ in done)
+        return [result for _, result in done]
 
     def _run(self, kind: object, jobs: Iterable[Callable[[], T]]) -> Iterator[T]:
         """Like `map`, but in this thread if such work was last over in a moment."""

@@ -58,10 +58,11 @@ class Output:
 
     def append(self, done: int, rows: Rows) -> None:
         """`done` counts the cycles that are complete with these rows."""
+        kept = self._rows
         for key, values in rows.items():
-            if isinstance(values, OnWorkers):
+            if type(values) is OnWorkers:
                 values = np.concatenate(values.call(_members_of, values.name))[None]
-            self._rows[key].append(values)
+            kept[key].append(values)
         self.attrs["cycles_done"] = done
 
     def abandon(self) -> None:
@@ -72,11 +73,13 @@ class Output:
 
     def _joined(self, key: Key, empty: xr.Variable) -> np.ndarray:
         parts = self._rows.pop(key, [])
-        plain = [part for part in parts if not isinstance(part, Placed)]
+        plain = [part for part in parts if type(part) is not Placed]
         values = np.concatenate([empty.values, *plain], dtype=empty.dtype)
         if empty.dims[0] == "time" and (absent := self.attrs["cycles_done"] - len(values)):
             values = np.concatenate([values, np.full((absent, *empty.shape[1:]), np.nan, empty.dtype)])
-        for first, rows in (part for part in parts if isinstance(part, Placed)):
+        for first, rows in (
+            (part for part in parts if type(part) is Placed) if len(plain) < len(parts) else ()
+        ):
             values[first : first + len(rows)] = rows
         return values
 

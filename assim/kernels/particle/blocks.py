@@ -6,9 +6,14 @@ first particle). Its states are an array (rows, particles).
 """
 
 import math
+from typing import Any
 
 import numba
 import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
 
 from assim.kernels.jit import inline, kernel, routine
 from assim.kernels.lanes import WIDTH, allocate, fma, lane_of, load, splat, where_greater
@@ -28,6 +33,20 @@ def workspace(rows: int) -> np.ndarray:
     """Scratch rows for one block, padded so that they fall in different cache sets."""
     width = BLOCK + 24
     return allocate(rows * width // WIDTH).reshape(rows, width)
+
+
+@intrinsic
+def _prefetch(_: Any, address: Any, index: Any) -> Any:
+    """Ask for the cache line of a double. Any address is safe."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        word, pointer = ir.IntType(32), ir.IntType(8).as_pointer()
+        prototype = ir.FunctionType(ir.VoidType(), [pointer, word, word, word])
+        function = cgutils.get_or_insert_function(builder.module, prototype, "llvm.prefetch.p0")
+        place = builder.add(args[0], builder.shl(args[1], args[1].type(3)))
+        builder.call(function, [builder.inttoptr(place, pointer), word(0), word(2), word(1)])
+
+    return types.void(types.uintp, types.intp), generate
 
 
 @inline
@@ -99,6 +118,18 @@ def tally_block(log_weights: np.ndarray, weights: np.ndarray, out: np.ndarray) -
     """A log weight of NaN or +∞ makes the total NaN."""
     out[TOP] = largest(log_weights)
     exponentiate(log_weights, out[TOP], weights)
+    out[TOTAL], out[SQUARES] = sums(weights, weights)
+
+
+@routine
+def tally_and_fetch(log_weights: np.ndarray, weights: np.ndarray, out: np.ndarray, ahead: tuple) -> None:
+    """`tally_block`, whose arithmetic hides the wait for a block at each of the addresses `ahead`."""
+    out[TOP] = top = largest(log_weights)
+    for low in range(0, len(weights), 64):
+        for line in range(low, low + 64, 8):
+            for address in ahead:
+                _prefetch(address, line)
+        exponentiate(log_weights[low:], top, weights[low : low + 64])
     out[TOTAL], out[SQUARES] = sums(weights, weights)
 
 

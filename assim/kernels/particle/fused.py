@@ -16,6 +16,7 @@ from assim.kernels.particle.blocks import (
     fill,
     merge,
     spliced,
+    tally_and_fetch,
     tally_block,
 )
 from assim.kernels.particle.callbacks import call_back
@@ -26,6 +27,7 @@ from assim.kernels.particle.selection import WEIGHTS_AT_HAND, Plan, make_plan, o
 
 # The stages of `advance`, in their order. BEFORE and AFTER describe the particles around the weighing.
 RESAMPLE, SETTLE, MOVE, BEFORE, WEIGH, TALLY, AFTER, KEEP = (1 << k for k in range(8))
+_FIT_THE_CACHE = 1 << 18  # particles
 
 
 class Program(NamedTuple):
@@ -206,7 +208,11 @@ def advance(
             _describe(program, x, start, n, t, work, moments[0, at])
         if stages & WEIGH:
             _weigh(program, x, start, y, t, work, own)
-        if stages & TALLY:
+        if stages & TALLY and parent < span[2] and len(log_weights) > _FIT_THE_CACHE:
+            old, new = extent(span, parent)[0], plan.slots[parent] - span[3]
+            ahead = parents[0, old:].ctypes.data, log_weights[old:].ctypes.data, x[0, new:].ctypes.data
+            tally_and_fetch(own, work[0, :n], tallies[at], ahead)
+        elif stages & TALLY:
             tally_block(own, work[0, :n], tallies[at])
         if stages & AFTER:
             moments[1, at, 0], moments[1, at, 1] = tallies[at, TOP], tallies[at, TOTAL]

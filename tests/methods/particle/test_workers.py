@@ -149,3 +149,8 @@ def test_dropping_dead_lines_saves_most_of_the_memory():
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 12 * 10_000 * 300 / 3
+
+
+def test_more_particles_than_fit_the_cache():
+    method = ParticleFilter(2**18 + 1500, threshold=1)  # one worker fetches ahead, and two do not
+    assert assim.log_likelihood(LEVEL, Y, method) == assim.log_likelihood(LEVEL, Y, method, workers=2)
