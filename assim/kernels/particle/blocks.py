@@ -160,3 +160,13 @@ def survey(tallies: np.ndarray, islands: np.ndarray) -> tuple[float, float, floa
     for k in range(len(islands)):
         islands[k, TOP], islands[k, TOTAL], islands[k, SQUARES] = merge(tallies[k * each : (k + 1) * each])
     return merge(islands)
+
+
+@kernel
+def effective_islands(islands: np.ndarray, top: float) -> float:
+    """The effective sample size of the islands' weights."""
+    total = squares = 0.0
+    for k in range(len(islands)):
+        weight = math.exp(islands[k, TOP] - top) * islands[k, TOTAL]
+        total, squares = total + weight, squares + weight * weight
+    return total * total / squares

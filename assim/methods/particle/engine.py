@@ -266,6 +266,12 @@ class Engine:
             self.warns = False
             warn_of_collapse(self._place(t), ess, self.method.particles, _REMEDIES)
 
+    def _is_balanced(self) -> bool:
+        """Whether the islands are plainly too even to migrate. The workers wait while a plan is made."""
+        method = self.method
+        least = 1.001 * method.island_threshold * method.islands
+        return method.exchange == "migration" and blocks.effective_islands(self._islands, self._top) > least
+
     def _recipe(self, t: int) -> tuple:
         method, log_weights = self.method, tuple(self.island_log_weights().tolist())
         return (
@@ -283,7 +289,7 @@ class Engine:
         method, team, plan = self.method, self.team, self._plan
         # An exchange changes the total weight a little, so it waits for a step whose term takes that up.
         exchanges = y is not None and t > 1 and method.exchange in ("crossover", "migration")
-        recipe = self._recipe(t) if exchanges else None
+        recipe = self._recipe(t) if exchanges and not self._is_balanced() else None
         report.moved = len(transport.exchange_plan(*recipe).source) if recipe else 0
         shifted = recipe is not None and (report.moved > 0 or transport.exchange_plan(*recipe).shift.any())
         tallies, looks = self._tallies, y is not None and method.auxiliary
