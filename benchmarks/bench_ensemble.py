@@ -126,7 +126,7 @@ def two_threads():
     with server(command) as one, server(command) as other:
         processes = partial(side_by_side, [one, other], "analyse")
         seconds = interleave(
-            {"threads": timed(Workload().analysis(workers=2)), "processes": processes}, rounds=9
+            {"threads": timed(Workload().analysis(workers=2)), "processes": processes}, rounds=25
         )
     detail = f"{seconds['threads']:.3f} s against {seconds['processes']:.3f} s an analysis"
     report(

@@ -24,6 +24,7 @@ from assim.store.scratch import Box, Scratch, ScratchArray
 MOST_IN_MEMORY = 1 << 28  # bytes of a prior that is still unread; a larger one goes through scratch files
 _READ_BYTES = 1 << 24
 _SLAB_VALUES = 1 << 23
+_OBSERVED_IN = 2  # batches of members for each worker
 
 
 def with_members(prior: xr.Dataset, member_dim: str, least: int) -> xr.Dataset:
@@ -202,9 +203,16 @@ class StoredEnsemble:
         return total
 
     def observe(self, operator: Operator) -> np.ndarray:
-        if self._scratch is None:
-            return operator(self.fields)
-        return np.concatenate([operator(member) for member in self._one_by_one()])
+        if self._scratch is not None:
+            return np.concatenate([operator(member) for member in self._one_by_one()])
+        result = np.empty((self.members, len(operator.variable)))
+
+        def fill(members: slice) -> None:
+            result[members] = operator({name: values[members] for name, values in self.fields.items()})
+
+        batches = even_slices(self.members, min(self.members, _OBSERVED_IN * self._backend.workers))
+        self._here(partial(fill, members) for members in batches)
+        return result
 
     def by_tile(self, jobs: Iterable[tuple[Tile, TileJob[T]]]) -> Iterator[T]:
         if self._scratch is None:

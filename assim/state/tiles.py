@@ -16,6 +16,7 @@ from assim.state.layout import Layout, Variable
 _BLOCK_VALUES = 1 << 18  # 2 MB: large enough to hide Python's share, small enough for the cache
 _FEWEST_COLUMNS = 64
 _LONGEST_EDGE = 256
+_FEW_BOXES = 32
 
 
 @dataclass(frozen=True)
@@ -79,12 +80,16 @@ def even_slices(length: int, count: int) -> list[slice]:
 
 def _boxes(sizes: Mapping[str, int], columns: int) -> Iterator[dict[str, slice]]:
     """Boxes of about `columns` points, longest along the last dimension, where memory is contiguous."""
-    cuts, remaining = [], math.prod(sizes.values())
+    cuts: list[list[slice]] = []
+    remaining = math.prod(sizes.values())
     for size in reversed(list(sizes.values())):
         remaining //= size
         edge = min(size, columns, max(_LONGEST_EDGE, columns // remaining))
         cuts.append(even_slices(size, -(-size // edge)))
         columns = max(1, columns // -(-size // len(cuts[-1])))
+    if 1 < math.prod(map(len, cuts)) < _FEW_BOXES:  # an odd one out would leave a worker idle for long
+        size = cuts[-1][-1].stop
+        cuts[-1] = even_slices(size, min(size, len(cuts[-1]) + len(cuts[-1]) % 2))
     for box in itertools.product(*reversed(cuts)):
         yield dict(zip(sizes, box, strict=True))
 
