@@ -42,7 +42,7 @@ def kalman():
                 f"Kalman log-likelihood against statsmodels, {peer.k_states} states, {steps:,} steps",
                 seconds["theirs"] / seconds["ours"],
                 f"{seconds['ours'] * 20:.2f} against {seconds['theirs'] * 20:.2f} µs a step",
-                least=2 if steps > 500 else None,  # a short series measures the call more than the filter
+                least=2,
             )
 
 

@@ -3,6 +3,7 @@
 import re
 import runpy
 import sys
+from importlib.util import find_spec
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -30,6 +31,8 @@ def run_example(tmp_path, monkeypatch, capsys):
 def test_it_runs(script, run_example, tmp_path, request):
     if script.stem == "executable_model":
         request.getfixturevalue("c_compiler")
+    if script.stem == "veros_twin" and not find_spec("veros"):
+        pytest.skip("needs the extra 'veros'")
     assert run_example(script, "--small").strip()
     assert any(tmp_path.iterdir())
 
