@@ -21,8 +21,8 @@ def test_lorenz63_follows_its_equations():
         x, y, z = state
         return 10 * (y - x), x * (28 - z) - y, x * y - 8 / 3 * z
 
-    exact = solve_ivp(tendency, (0, 1), start.to_array().values, rtol=1e-11, atol=1e-11).y[:, -1]
-    assert_allclose(model.advance(start, 0, 1, MEMBER).to_array(), exact, atol=1e-6)
+    exact = solve_ivp(tendency, (0, 1), start.to_dataarray().values, rtol=1e-11, atol=1e-11).y[:, -1]
+    assert_allclose(model.advance(start, 0, 1, MEMBER).to_dataarray(), exact, atol=1e-6)
 
 
 def test_lorenz96_follows_its_equations():

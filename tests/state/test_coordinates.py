@@ -189,7 +189,9 @@ def test_positions_that_are_themselves_the_state_are_analysed():
         {name: ("float", [1.0, 2], {"standard_name": name}) for name in ("longitude", "latitude")}
     )
     prior = ensemble_of(floats)
-    assert (assim.analyse(prior, table("longitude", 5.0, float=1), assim.ETKF()) != prior).to_array().all()
+    assert (
+        (assim.analyse(prior, table("longitude", 5.0, float=1), assim.ETKF()) != prior).to_dataarray().all()
+    )
 
 
 def test_what_only_sounds_vertical_is_not_taken_for_it():
