@@ -1,14 +1,12 @@
 """Kitagawa's comparison of particle smoothers: the squared distance from the exact smoother's distribution
 function, against the number of particles and against the lag."""
 
-import argparse
 import warnings
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
-from particle_tables import MODELS, exact_filter, level_series
+from particle_tables import MODELS, exact_filter, level_series, read_arguments
 
 import assim
 
@@ -40,11 +38,7 @@ def compare(name, y, runs, lags, small):
 
 
 def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("output", type=Path)
-    parser.add_argument("--small", action="store_true")
-    parser.add_argument("--data", type=Path, help="a CSV file with a column y")
-    arguments = parser.parse_args()
+    arguments = read_arguments(__doc__)
     warnings.filterwarnings("ignore", "the weights collapsed")  # too few particles is part of the study
     y, runs, lags = level_series(arguments.data), {100: 4, 1000: 4, 10**4: 2, 10**5: 1}, [10, 20, 30, 50, 80]
     if arguments.small:

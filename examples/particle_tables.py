@@ -72,12 +72,16 @@ def resampling_table(y, sizes):
     )
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
+def read_arguments(description):
+    parser = argparse.ArgumentParser(description=description)
     parser.add_argument("output", type=Path)
     parser.add_argument("--small", action="store_true")
     parser.add_argument("--data", type=Path, help="a CSV file with a column y")
-    arguments = parser.parse_args()
+    return parser.parse_args()
+
+
+def main():
+    arguments = read_arguments(__doc__)
     y, small = level_series(arguments.data), arguments.small
     runs = {100: 10, 1000: 10} if small else {100: 200, 1000: 200, 10**4: 50, 10**5: 10}
     accuracy = accuracy_table(y, runs, small)

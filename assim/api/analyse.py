@@ -18,11 +18,12 @@ from assim.methods.ensemble.base import Localised
 from assim.methods.plausibility import warn_of_absurd_departure, warn_of_equal_members
 from assim.methods.recorder import observation_columns, observation_group
 from assim.methods.stored import StoredEnsemble, layout_of, with_members
+from assim.models.archive import Patterns, are_patterns
 from assim.observations.located import STATUS_NAMES, UNPLACED, Status, locate
 from assim.observations.reading import Source, read_observations
 from assim.parallel import collective_on_first, open_backend
 from assim.parallel.interface import Backend
-from assim.store.datasets import Patterns, are_patterns, members_in, open_ensemble
+from assim.store.datasets import members_in, open_ensemble
 from assim.streams import check_seed
 
 

@@ -66,16 +66,12 @@ def fit(
             covariance = np.full((len(first),) * 2, np.nan)
         search.warn_unless_converged()
         values = search.values(search.z)
-        best = likelihood.with_warnings(family(values), seed)
-        _check_prior(likelihood, family(values), best, seed)
+        fitted = family(values)
+        best = likelihood.with_warnings(fitted, seed)
+        _check_prior(likelihood, fitted, best, seed)
     estimates = dict(zip(first, values.tolist(), strict=True))
     return Fit(
-        estimates,
-        as_table(covariance, family.names),
-        best,
-        family(values),
-        search.converged,
-        search.evaluations,
+        estimates, as_table(covariance, family.names), best, fitted, search.converged, search.evaluations
     )
 
 

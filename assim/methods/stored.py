@@ -24,7 +24,7 @@ from assim.store.scratch import Box, Scratch, ScratchArray
 MOST_IN_MEMORY = 1 << 28  # bytes of a prior that is still unread; a larger one goes through scratch files
 _READ_BYTES = 1 << 24
 _SLAB_VALUES = 1 << 23
-_OBSERVED_IN = 2  # batches of members for each worker
+_OBSERVED_IN = 2  # batches of members for each worker, so that a lone one holds no second copy
 
 
 def with_members(prior: xr.Dataset, member_dim: str, least: int) -> xr.Dataset:

@@ -9,6 +9,13 @@ import xarray as xr
 
 from assim.errors import InputError, check_flag
 
+Patterns = str | PathLike[str] | Sequence[str | PathLike[str]]
+
+
+def are_patterns(value: object) -> bool:
+    listed = value if isinstance(value, list | tuple) and value else [value]
+    return all(isinstance(one, str | PathLike) for one in listed)
+
 
 @dataclass(frozen=True, eq=False)
 class Archive:
@@ -24,7 +31,7 @@ class Archive:
     coordinates: overrides what the coordinates measure, as `with_coordinates` does.
     """
 
-    path: str | PathLike[str] | Sequence[str | PathLike[str]] | xr.Dataset
+    path: Patterns | xr.Dataset
     _: KW_ONLY
     static: bool = False
     first: Any = None
@@ -35,10 +42,7 @@ class Archive:
     coordinates: Mapping[str, str | Sequence[str]] | None = None
 
     def __post_init__(self) -> None:
-        listed = self.path if isinstance(self.path, list | tuple) and self.path else [self.path]
-        if not isinstance(self.path, xr.Dataset) and not all(
-            isinstance(one, str | PathLike) for one in listed
-        ):
+        if not isinstance(self.path, xr.Dataset) and not are_patterns(self.path):
             raise InputError(f"an Archive takes paths, patterns or a Dataset, not {type(self.path).__name__}")
         check_flag("static", self.static)
         if self.member_dim == self.time_dim:

@@ -50,7 +50,7 @@ class LocalBackend(Backend):
             ]
             return run_on_pieces(tile, job, pieces)[1]
 
-        return self._run("tiles", (partial(run, *job) for job in jobs))
+        return self._run_tiles(partial(run, *job) for job in jobs)
 
     def close(self) -> None:
         self._pool.shutdown(cancel_futures=True)
@@ -71,14 +71,14 @@ class LocalBackend(Backend):
         self._seconds[kind] = sum(seconds for seconds, _ in done)
         return [result for _, result in done]
 
-    def _run(self, kind: object, jobs: Iterable[Callable[[], T]]) -> Iterator[T]:
-        """Like `map`, but in this thread if such work was last over in a moment."""
-        quick, total = self._seconds.get(kind, 1.0) < _WORTH_A_THREAD, 0.0
+    def _run_tiles(self, jobs: Iterable[Callable[[], T]]) -> Iterator[T]:
+        """Like `map`, but in this thread if the tiles were last over in a moment."""
+        quick, total = self._seconds.get("tiles", 1.0) < _WORTH_A_THREAD, 0.0
         timed = (partial(_timed, job) for job in jobs)
         for seconds, result in (job() for job in timed) if quick else self.map(timed):
             total += seconds
             yield result
-        self._seconds[kind] = total
+        self._seconds["tiles"] = total
 
     def _threaded(self, jobs: Iterator[Callable[[], T]]) -> Iterator[T]:
         first = list(islice(jobs, 2))

@@ -16,10 +16,10 @@ from xarray.backends import BackendArray
 from xarray.core import indexing
 
 from assim.errors import InputError, warn
+from assim.models.archive import Patterns
 from assim.state.coordinates import coordinate_variables
 
 Part = tuple[str, xr.Dataset]  # what to call it in a message, and one or more members
-Patterns = str | PathLike[str] | Sequence[str | PathLike[str]]
 
 _CHUNK_CACHE = 1 << 20  # bytes a variable; NetCDF's own default, times a file for each member, is gigabytes
 
@@ -51,11 +51,6 @@ def members_in(patterns: Patterns) -> list[Path]:
                 warn(f"{path} is taken as a member; if it is an analysis of {original}, narrow the pattern")
                 return paths
     return paths
-
-
-def are_patterns(value: object) -> bool:
-    listed = value if isinstance(value, list | tuple) and value else [value]
-    return all(isinstance(one, str | PathLike) for one in listed)
 
 
 @contextmanager

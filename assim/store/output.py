@@ -77,10 +77,9 @@ class Output:
         values = np.concatenate([empty.values, *plain], dtype=empty.dtype)
         if empty.dims[0] == "time" and (absent := self.attrs["cycles_done"] - len(values)):
             values = np.concatenate([values, np.full((absent, *empty.shape[1:]), np.nan, empty.dtype)])
-        for first, rows in (
-            (part for part in parts if type(part) is Placed) if len(plain) < len(parts) else ()
-        ):
-            values[first : first + len(rows)] = rows
+        if len(plain) < len(parts):
+            for first, rows in (part for part in parts if type(part) is Placed):
+                values[first : first + len(rows)] = rows
         return values
 
 

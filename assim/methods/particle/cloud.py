@@ -48,9 +48,8 @@ class Cloud:
         self.spare = np.empty_like(self._x)
         self.unsettled = np.empty(self.count)  # the log weights, before `plan` is applied to them
         self.plan: Plan | None = None
-        self.due: tuple[int, int] | None = (
-            None  # the scheme and step, if `plan` has yet to make its offspring
-        )
+        # The scheme and step, while `plan` has yet to make its offspring.
+        self.due: tuple[int, int] | None = None
         noises = 0 if self.program is None else len(self.program.system_laws)
         self.work = blocks.workspace(4 + noises + shape.dimension + shape.observed)
         self.indices = selection.index_workspace()

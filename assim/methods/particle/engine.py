@@ -134,10 +134,8 @@ class Engine:
         if self._window:
             team.later(cloud.shift_window)
             self._recent = [y, *self._recent[: self._window - 1]]
-        stages, simple = (
-            MOVE | TALLY | (0 if y is None else WEIGH),
-            method.exchange == "simple" and method.islands > 1,
-        )
+        stages = MOVE | TALLY | (0 if y is None else WEIGH)
+        simple = method.exchange == "simple" and method.islands > 1
         if y is not None and method.proposal:
             team.call_model(cloud.propose, y, t)
             stages &= ~MOVE

@@ -18,22 +18,22 @@ from assim.store.schema import Rows
 from assim.store.snapshot import Snapshot
 
 _SAVED_TOGETHER = 1 << 22  # numbers in one file of a checkpoint
-_SLAB = 1 << 25  # bytes
+_SLAB = 1 << 22  # numbers
 
 
 class _Slabs:
     """Memory for many arrays that are all kept. Large pieces get huge pages, and so few page faults."""
 
     def __init__(self) -> None:
-        self._free, self._given = np.empty(0, np.uint8), 0
+        self._free, self._given = np.empty(0), 0
 
-    def empty(self, shape: tuple[int, int], dtype: type = np.float64) -> np.ndarray:
-        size = shape[0] * shape[1] * np.dtype(dtype).itemsize
+    def empty(self, shape: tuple[int, int]) -> np.ndarray:
+        size = shape[0] * shape[1]
         if size > len(self._free):
-            self._free = np.empty(max(size, min(4 * self._given, _SLAB) // max(size, 1) * size), np.uint8)
-        own, self._free = self._free[:size], self._free[-(-size // 8) * 8 :]
+            self._free = np.empty(max(size, min(4 * self._given, _SLAB) // size * size))
+        own, self._free = self._free[:size], self._free[size:]
         self._given += size
-        return own.view(dtype).reshape(shape)
+        return own.reshape(shape)
 
 
 class StoredSteps(ParticleSteps):

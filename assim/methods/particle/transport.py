@@ -55,7 +55,7 @@ def receive_offspring(cloud: Cloud, mail: Mail, plan: Plan, *_: int) -> None:
 
 
 def resample(cloud: Cloud, plan: Plan, scheme: int, t: int) -> None:
-    """Make the offspring that stay here; those from elsewhere have arrived."""
+    """Order the offspring that stay here, for the next step to make; those from elsewhere have arrived."""
     reweigh(cloud, plan)
     cloud.due = scheme, t
     if "selection" in cloud.passing:  # the fused step knows only the particles' own weights
