@@ -4,6 +4,7 @@ from .api.analyse import analyse as analyse
 from .api.fit import fit as fit
 from .api.likelihood import log_likelihood as log_likelihood
 from .api.posterior import particle_mh as particle_mh
+from .api.restart_files import RestartFiles as RestartFiles
 from .api.run import run as run
 from .api.simulate import simulate as simulate
 from .api.time_varying_ar import time_varying_ar as time_varying_ar
@@ -71,7 +72,11 @@ from .observations.readers.series_file import read_series as read_series
 from .observations.readers.sources import read_observations as read_observations
 from .parallel.signals import Stopped as Stopped
 from .runtime.twin import Twin as Twin
-from .state.conventions import with_coordinates as with_coordinates
+from .state.conventions.describing import describe as describe
+from .state.conventions.description import Description as Description
+from .state.conventions.plugin import Conventions as Conventions
+from .state.formulas import Formula as Formula
+from .state.meanings import with_coordinates as with_coordinates
 from .state.packing import find_missing as find_missing
 from .state.pieces import piece as piece
 

@@ -7,7 +7,7 @@ from typing import Any, Literal
 
 from assim.errors import InputError
 
-Group = Literal["models", "methods", "readers", "resampling"]
+Group = Literal["models", "methods", "readers", "resampling", "conventions"]
 
 
 @lru_cache

@@ -10,8 +10,8 @@ from assim.state.geometry import Geometry
 from assim.state.layout import Layout, assimilated_names
 
 
-def layout_of(state):
-    return Layout(state, assimilated_names(state))
+def layout_of(state, observed=()):
+    return Layout(state, assimilated_names(state), observed=observed)
 
 
 def table(variable="t", value=0.0, error_std=1.0, **columns):

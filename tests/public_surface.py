@@ -22,6 +22,12 @@ PINNED = Path(__file__).with_suffix(".txt")
 MEMBERS = {
     "Simulation": "initial advance advance_batch thread_safe ranks",
     "EnsembleFilter": "transform",
+    "Conventions": "recognises describe times part binary_fields companions title variants",
+    "Description": "get array first matching sizes evaluate stagger fit place add_mesh mask "
+    "mask_dry add_levels "
+    "provide provide_vector",
+    "Formula": "apply at averaged running_sum",
+    "RestartFiles": "read write",
     "Member": "rng workdir comm",
     "StateSpaceModel": "initial transition log_likelihood observe log_transition propose look_ahead adapt "
     "review variables informative_missingness thread_safe",

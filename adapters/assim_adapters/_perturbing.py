@@ -49,7 +49,7 @@ def perturbed(
     """What is no data stays as it is, as does a value that the noise would take out of its valid range."""
     for name, size in sorted((std or {}).items()):
         found = state[name]
-        if found.dtype.kind != "f" or "scale_factor" in found.attrs:
+        if found.dtype.kind != "f" or found.attrs.get("scale_factor", 1) != 1:
             raise assim.InputError(f"initial_std cannot perturb {name!r}, which is packed or {found.dtype}")
         values = (found.values + size * smooth_noise(found.shape, length, rng)).astype(found.dtype)
         kept = assim.find_missing(found) | assim.find_missing(found.copy(data=values))

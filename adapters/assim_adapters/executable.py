@@ -12,8 +12,7 @@ import xarray as xr
 import assim
 from assim_adapters._common import require_positive
 from assim_adapters._perturbing import check_perturbation, perturbed
-from assim_adapters._processes import failure, run_logged
-from assim_adapters._restarts import read_restarts, write_restarts
+from assim_adapters._processes import FILES, failure, run_logged
 from assim_adapters._templates import (
     RESERVED,
     check_parameters,
@@ -73,13 +72,14 @@ class Executable(assim.Simulation):
         by them.
     timeout : float, optional
         The seconds after which the program, and all that it started, is ended.
-    grid : str, optional
-        A file to take coordinates from, if the restart files lack them.
+    grid : str or sequence of str, optional
+        Files to take positions, masks and connectivity from, if the restart files lack them.
     coordinates : mapping, optional
         What the coordinates measure, as for `assim.with_coordinates`.
     select : mapping of str to int, optional
-        An index along dimensions such as time levels. By default an unlimited dimension gives its last
-        record.
+        An index along dimensions such as time levels. By default the records give their latest.
+    conventions : str, optional
+        The model's family, such as "nemo", if its files do not tell it.
 
     Examples
     --------
@@ -111,9 +111,10 @@ class Executable(assim.Simulation):
     environment: Mapping[str, str] | None = None
     launcher: Sequence[str] = ()
     timeout: float | None = None
-    grid: str | None = None
+    grid: str | Sequence[str] | None = None
     coordinates: Mapping[str, str | Sequence[str]] | None = None
     select: Mapping[str, int] | None = None
+    conventions: str | None = None
 
     thread_safe = True
 
@@ -150,7 +151,7 @@ class Executable(assim.Simulation):
         for shared in self.link:
             for name in (name for name in (*written, *self.copy) if Path(name).is_relative_to(shared)):
                 raise assim.InputError(f"{name!r} is each member's own, so {shared!r} cannot be in link")
-        for name in (*self.templates, *self.copy, *self.link, *filter(None, [self.grid])):
+        for name in (*self.templates, *self.copy, *self.link, *self._grids):
             if not (self.directory / name).exists():
                 raise assim.InputError(f"cannot read {self.directory / name}: No such file or directory")
         known = dict.fromkeys([*RESERVED, *(self.parameters or ())], "")
@@ -164,6 +165,10 @@ class Executable(assim.Simulation):
     def _names(self, key: str) -> list[str]:
         names = getattr(self, key) or self.restart
         return [names] if isinstance(names, str) else list(names)
+
+    @property
+    def _grids(self) -> list[str]:
+        return [self.grid] if isinstance(self.grid, str) else list(self.grid or ())
 
     def _restarts(self, member: assim.Member) -> list[Path]:
         return [member.workdir / name for name in self._names("restart")]
@@ -182,12 +187,15 @@ class Executable(assim.Simulation):
         words = resolved(self.launcher) + resolved(command)
         return run_logged(command[0], words, member.workdir, environment, self.timeout)
 
-    def _read(self, member: assim.Member, first: bool = False) -> xr.Dataset:
-        roles = self.coordinates or {}
-        named = [name for names in roles.values() for name in ([names] if isinstance(names, str) else names)]
-        paths = self._restarts(member) + ([self.directory / self.grid] if self.grid else [])
-        state = read_restarts(paths, self.variables, self.select or {}, named, first)
-        return assim.with_coordinates(state, **roles) if roles else state
+    def _files(self, member: assim.Member) -> assim.RestartFiles:
+        grid = [self.directory / name for name in self._grids] or None
+        return assim.RestartFiles(
+            self._restarts(member), grid, self.conventions, self.coordinates, self.select
+        )
+
+    def _read(self, member: assim.Member, like: xr.Dataset | None = None) -> xr.Dataset:
+        with FILES:
+            return self._files(member).read(self.variables, like)
 
     def initial(self, member: assim.Member) -> xr.Dataset:
         folder, values = member.workdir, placeholders(member) | dict(self.parameters or {})
@@ -217,12 +225,13 @@ class Executable(assim.Simulation):
             elif path.is_symlink():  # an analysis must never reach the user's original
                 shutil.copyfile(path, own := path.with_name(f"{path.name}.own"))
                 own.replace(path)
-        return perturbed(self._read(member, first=True), self.initial_std, self.initial_length, member.rng)
+        return perturbed(self._read(member), self.initial_std, self.initial_length, member.rng)
 
     def advance(self, state: xr.Dataset, start: Any, end: Any, member: assim.Member) -> xr.Dataset:
         folder, restarts = member.workdir, self._restarts(member)
         values = placeholders(member, start, end) | dict(self.parameters or {})
-        write_restarts(restarts, state, self.variables, self.select or {})
+        with FILES:
+            self._files(member).write(state, self.variables)
         for name in self.templates:
             write_filled(self.directory / name, folder / name, values)
         written = [folder / fill(name, values, "new_restart") for name in self._names("new_restart")]
@@ -235,6 +244,6 @@ class Executable(assim.Simulation):
                 raise failure(self.command[0], what, folder, offset)
             path.replace(restart)
         try:
-            return self._read(member)
+            return self._read(member, state)
         except assim.InputError as error:
             raise failure(self.command[0], f"left a bad restart file: {error}", folder, offset) from None

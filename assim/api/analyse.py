@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Sequence
-from contextlib import nullcontext
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any, Literal, NamedTuple, TypedDict, Unpack, overload
 
@@ -11,25 +11,35 @@ import pandas as pd
 import xarray as xr
 
 from assim.api.arguments import check_method
+from assim.api.inputs import input_paths
 from assim.diagnostics.plausibility import warn_of_absurd_departure, warn_of_equal_members
 from assim.diagnostics.summary import describe_counts
+from assim.diagnostics.unmasked_land import warn_of_unmasked_land
 from assim.ensemble.interface import Leg
-from assim.ensemble.stored import StoredEnsemble, layout_of, with_members
-from assim.errors import InputError, warn
+from assim.ensemble.restart_files import Beside, paths_beside, write_beside
+from assim.ensemble.stored import StoredEnsemble, with_members
+from assim.ensemble.stored_batch import StoredBatch
+from assim.ensemble.stored_layout import Reading, choose_record, layout_of
+from assim.errors import InputError, as_flag, warn
 from assim.kernels import blas
 from assim.methods.analyser import Window
 from assim.methods.base import Method, Stopwatch
 from assim.methods.enkf.settings import EnsembleMethod, Localised
 from assim.models.contracts.archive import Patterns, are_patterns
 from assim.observations.located import STATUS_NAMES, UNPLACED, Status, locate
+from assim.observations.operators.targets import observed_names
 from assim.observations.readers.sources import Source, read_observations
 from assim.parallel import BackendLike, collective_on_first, open_backend
 from assim.parallel.interface import Backend
 from assim.runtime.field_cycle import analyser_for
 from assim.runtime.recorder import observation_columns, observation_group
-from assim.state.clock import Clock
-from assim.store.input.datasets import members_in
-from assim.store.input.stacking import open_ensemble
+from assim.state.clock import Clock, TimeLike
+from assim.state.conventions.describing import Roles
+from assim.state.conventions.plugin import Conventions
+from assim.store.input.member_files import member_files
+from assim.store.input.priors import open_ensemble, open_grid
+from assim.store.input.urls import is_url, local_paths
+from assim.store.output.ownership import refuse_inputs
 
 
 class _Options(TypedDict, total=False):
@@ -38,6 +48,12 @@ class _Options(TypedDict, total=False):
     seed: int
     backend: BackendLike
     workers: int | None
+    grid: Patterns | xr.Dataset | None
+    conventions: str | Conventions | None
+    coordinates: Roles | None
+    time: TimeLike | None
+    beside: str | None
+    overwrite: bool
 
 
 @overload
@@ -74,6 +90,12 @@ def analyse(
     backend: BackendLike = "local",
     workers: int | None = None,
     return_observations: bool = False,
+    grid: Patterns | xr.Dataset | None = None,
+    conventions: str | Conventions | None = None,
+    coordinates: Roles | None = None,
+    time: TimeLike | None = None,
+    beside: str | None = None,
+    overwrite: bool = False,
 ) -> xr.Dataset | tuple[xr.Dataset, xr.Dataset]:
     """Make one analysis of an ensemble, without a model.
 
@@ -83,16 +105,18 @@ def analyse(
     Parameters
     ----------
     prior : xarray.Dataset, path or list of paths
-        The ensemble, or its files: a path or fsspec URL, a folder, a pattern or a list of those.
+        The ensemble, or its files: a path or fsspec URL, a folder, a pattern or a list of those. Where a
+        member is several files, a pattern has ${member} for its number, as in "mem${member}/restart*.nc".
     observations : table or path
-        Whatever `read_observations` takes. Every observation counts, whatever its time.
+        Whatever `read_observations` takes. Every observation counts, whatever its time, unless the prior
+        has several records.
     method : object
         An ensemble Kalman method, such as ``assim.LETKF(radius="300 km")``.
     member_dim : str, default "member"
         The dimension along which the members lie.
     variables : list of str, optional
-        The variables to analyse; by default the floating-point ones that have `member_dim`. The rest are
-        copied.
+        The variables to analyse; by default a known model's prognostic fields, or else the floating-point
+        ones that have `member_dim`. The rest are copied.
     seed : int, default 1
         The key of the method's random numbers, if it draws any.
     backend : str, or a dask Client or cluster, default "local"
@@ -101,6 +125,18 @@ def analyse(
         How many threads or dask processes to use; None is one for each usable core.
     return_observations : bool, default False
         Whether to return the observations too. If not, those that cannot be placed cause a warning.
+    grid : path, list of paths or xarray.Dataset, optional
+        The positions, masks and connectivity that the members lack.
+    conventions : str or Conventions, optional
+        The model's family, such as "nemo", if its files do not tell it.
+    coordinates : mapping, optional
+        What some variables of the prior or the grid measure, as for `with_coordinates`.
+    time : date or float, optional
+        Of a prior with several records, analyse only this one. The posterior then holds no other.
+    beside : str, optional
+        Also write each of the prior's files again, ready to restart from, with this ending to its name.
+    overwrite : bool, default False
+        Whether those may replace files that exist.
 
     Returns
     -------
@@ -119,15 +155,24 @@ def analyse(
     """
     checked, table = check_analysis(method, seed), read_observations(observations)
     given: Any = prior
-    with open_backend(backend, workers) as pool:
-        opened = (
-            open_ensemble(members_in(given), member_dim, pool.remote_map)
-            if are_patterns(given)
-            else nullcontext(given)
+    if beside is not None and not are_patterns(given):
+        raise InputError("beside needs the prior's files, and not a Dataset")
+    with open_backend(backend, workers) as pool, ExitStack() as stack:
+        files = PriorFiles(given, beside, as_flag("overwrite", overwrite)) if are_patterns(given) else None
+        if files:
+            files.refuse_outputs([], input_paths([method, grid], table))
+        ensemble = (
+            stack.enter_context(open_ensemble(files.groups, member_dim, pool.remote_map, conventions))
+            if files
+            else given
         )
-        with opened as ensemble:
-            done = analyse_on(pool, ensemble, table, checked, member_dim, variables, seed)
-            posterior = done.ensemble.posterior()
+        reading = Reading(
+            member_dim, variables, stack.enter_context(open_grid(grid, conventions)), conventions, coordinates
+        )
+        done = analyse_on(pool, ensemble, table, checked, reading, time, seed)
+        if files:
+            files.write(done)
+        posterior = done.ensemble.posterior()
     if return_observations:
         return posterior, observation_group(done.columns)
     if done.is_suspect:
@@ -140,6 +185,7 @@ class Analysis(NamedTuple):
     columns: dict[str, np.ndarray]  # of the observations
     status: np.ndarray
     clipped: dict[str, int]
+    beside: Beside
 
     def counts(self) -> Counter[str]:
         totals = np.bincount(self.status, minlength=len(Status)).tolist()
@@ -150,6 +196,28 @@ class Analysis(NamedTuple):
         rejected = ~np.isin(self.status, (Status.MISSING, Status.PASSIVE))
         none_used = rejected.any() and not (self.status == Status.USED).any()
         return bool(none_used or np.isin(self.status, UNPLACED).any())
+
+
+class PriorFiles:
+    """A prior's files, and the copies that are to be written beside them."""
+
+    def __init__(self, patterns: Patterns, beside: str | None, overwrite: bool) -> None:
+        listed = patterns if isinstance(patterns, list | tuple) else [patterns]
+        if beside is not None and (url := next(filter(is_url, listed), None)):
+            raise InputError(f"--beside cannot write beside a URL, such as {url}; use --output")
+        self.groups = member_files(patterns)
+        self.paths = [path for group in self.groups for path in group]
+        self.copies = {} if beside is None else paths_beside(local_paths(self.paths), beside, overwrite)
+
+    def refuse_outputs(self, outputs: list[Path], inputs: list[Path]) -> None:
+        """Neither these outputs nor the copies may replace an input, or each other."""
+        on_disk, copies = local_paths(self.paths), list(self.copies.values())
+        refuse_inputs(outputs, [*on_disk, *copies])
+        refuse_inputs([*copies, *outputs], [*on_disk, *inputs])
+
+    def write(self, done: Analysis) -> None:
+        if self.copies:
+            write_beside(done.ensemble, list(map(local_paths, self.groups)), self.copies, done.beside)
 
 
 def check_analysis(method: Method, seed: int) -> Localised:
@@ -169,28 +237,36 @@ def analyse_on(
     prior: xr.Dataset,
     table: pd.DataFrame,
     method: Localised,
-    member_dim: str,
-    variables: Sequence[str] | None,
+    reading: Reading,
+    time: TimeLike | None,
     seed: int,
     folder: Path | None = None,
 ) -> Analysis:
     """`folder` is for scratch files."""
+    member_dim = reading.member_dim
     members = with_members(prior, member_dim, method.least_members).sizes.get(member_dim, 1)
     if method.members not in (None, members):
         raise InputError(f"the method has members={method.members}, but the prior has {members}")
     with blas.single_threaded():
-        ensemble = StoredEnsemble(prior, layout_of(prior, member_dim, variables), member_dim, backend, folder)
+        record = choose_record(prior, reading, time, table)
+        prior = prior.isel({dim: slice(k, k + 1) for dim, k in record.items()}) if record else prior
+        ensemble = StoredEnsemble(
+            prior, layout_of(prior, reading, observed_names(table)), member_dim, backend, folder
+        )
         analyser = analyser_for(method, ensemble, seed, Clock(0, [1]))
         located = locate(table, ensemble.layout, analyser.geometry)
         analyser.start()
         outcome = analyser.cycle(Window(Leg(0, 0, 1, ""), located), Stopwatch())
+    warn_of_unmasked_land(analyser.regions, ensemble.layout)
     if not warn_of_equal_members(analyser.regions):
         warn_of_absurd_departure(outcome)
     analyser.regions.release()
+    if any(variable.hides for variable in ensemble.layout.variables.values()):
+        ensemble.call(StoredBatch.uncover)
     clipped = {
         name.removeprefix("clipped_"): int(count.sum())
         for (_, name), count in outcome.extra.items()
         if name.startswith("clipped_")
     }
     columns, status = observation_columns(located, outcome), outcome.observations.status
-    return Analysis(ensemble, columns, status, clipped)
+    return Analysis(ensemble, columns, status, clipped, Beside(member_dim, reading.conventions, record))

@@ -48,6 +48,7 @@ def _names(value: object, depth: int, seen: set[int]) -> Iterator[str]:
         yield from (str(own.encoding["source"]) for own in parts if own.encoding.get("source"))
     elif isinstance(value, Archive):
         yield from _matches(value.path)
+        yield from _matches(value.grid)
     elif depth < _DEEPEST and id(value) not in seen:
         seen.add(id(value))
         if isinstance(value, Twin):

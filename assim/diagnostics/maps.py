@@ -15,7 +15,7 @@ from assim.diagnostics.panels import WIDTH, every, label, literal, panels, time_
 from assim.diagnostics.results import Result, group, observation_edges, opened, state_names
 from assim.docstrings import inherit_parameters
 from assim.errors import InputError, check_choice
-from assim.state.conventions import classify
+from assim.state.meanings import classify
 from assim.store.input.catalogue import describe_time
 
 _MOST_CELLS = 700  # along a side

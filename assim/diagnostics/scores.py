@@ -39,11 +39,21 @@ def _squares(region: Region, names: list[str], with_truth: bool) -> np.ndarray:
     return limbs
 
 
+def _wet_points(region: Region, names: list[str], with_truth: bool) -> np.ndarray:
+    """How many points of each variable have a score in this cycle."""
+    counts = np.zeros(len(names))
+    for k, name in enumerate(names):
+        for number, (_, values) in region.patches[SUMMARY][name].items():
+            truth = region.patches[TRUE_STATE][name][number].values[0] if with_truth else 0.0
+            counts[k] += np.count_nonzero(~np.isnan(values[0] + truth))
+    return counts
+
+
 class Scores:
     """Means over the unmasked points, unweighted: of each variable, and of all together."""
 
     def __init__(self, layout: Layout, with_truth: bool) -> None:
-        self._layout = layout
+        self._layout, self._dries = layout, any(found.flags for found in layout.variables.values())
         points = [found.size - int(found.masked.sum()) for found in layout.variables.values()]
         self._points = np.array([*points, sum(points)], float)
         self._wanted = [score for score in _FIELD_SCORES if with_truth or "rmse" not in score]
@@ -76,6 +86,11 @@ class Scores:
     ) -> Rows:
         values, counts = np.empty((len(self._keys), 1)), np.empty((len(_COUNTS), 1), np.int64)
         limbs = regions.each(_squares, list(self._layout.variables), "rmse" in self._wanted)
+        if self._dries:
+            wet = np.sum(
+                regions.each(_wet_points, list(self._layout.variables), "rmse" in self._wanted), axis=0
+            )
+            self._points = np.append(wet, wet.sum())
         root_means(sum(limbs[1:], limbs[0]), self._points, values[:-4].reshape(-1, 4))
         forecast = columns["forecast"], columns["forecast_spread"]
         measured = observations.status, observations.value, observations.error_std

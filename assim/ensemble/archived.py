@@ -1,5 +1,6 @@
 """An archive's priors as an ensemble. No analysis feeds back into them."""
 
+from collections.abc import Collection
 from contextlib import AbstractContextManager
 from copy import copy
 from dataclasses import replace
@@ -9,7 +10,8 @@ import numpy as np
 import xarray as xr
 
 from assim.ensemble.interface import Leg
-from assim.ensemble.stored import StoredEnsemble, layout_of
+from assim.ensemble.stored import StoredEnsemble
+from assim.ensemble.stored_layout import Reading, layout_of
 from assim.errors import InputError
 from assim.models.contracts.archive import Archive
 from assim.models.contracts.simulation import Member, Simulation
@@ -17,6 +19,7 @@ from assim.parallel.interface import Backend
 from assim.state.clock import Clock, Time
 from assim.store.checkpoint.snapshot import Snapshot
 from assim.store.input.catalogue import Catalogue, describe_time
+from assim.store.input.priors import open_grid
 from assim.store.input.stacking import check_alike
 from assim.streams import Purpose, generator
 
@@ -52,6 +55,7 @@ class ArchivedEnsemble(StoredEnsemble):
         seed: int,
         backend: Backend,
         folder: Path,
+        observed: Collection[str] = (),
     ) -> None:
         """`wanted` is the method's ensemble size, if it has one. The `kept` cycles' members are output."""
         self._catalogue, self._kept, archive = copy(catalogue), kept, catalogue.archive
@@ -68,8 +72,11 @@ class ArchivedEnsemble(StoredEnsemble):
         else:
             self._positions = [catalogue.position_of(time) for time in clock.edges[1:]]
             members = catalogue.members_at(self._positions)
-        with self._open(0) as prior:
-            layout = layout_of(prior, archive.member_dim, archive.variables)
+        with self._open(0) as prior, open_grid(archive.grid, archive.conventions) as grid:
+            reading = Reading(
+                archive.member_dim, archive.variables, grid, catalogue.conventions, archive.coordinates
+            )
+            layout = layout_of(prior, reading, observed, over_time=True)
             super().__init__(prior, layout, archive.member_dim, backend, folder)
             self.prior = prior.assign_coords(prior.coords.to_dataset().compute().coords)
         self.members = members

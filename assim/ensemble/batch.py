@@ -79,6 +79,7 @@ class Batch(Holder):
         if len(pieces) == 1 and all(isinstance(cut, slice) for cut in self.piece.values()):
             self.pieces, self.piece = [{}], {}  # it is all of the member, in order
         firsts = {name: holders_of(self.pieces, found.dims) for name, found in layout.variables.items()}
+        self._hiding = [found for found in layout.held.values() if found.hides]
         self._repeated = {name: own for name, own in firsts.items() if len(set(own)) < len(own)}
 
     def like(self, model: Simulation, indices: range, folder: Path) -> "Batch":
@@ -105,14 +106,26 @@ class Batch(Holder):
         if not slot:
             self.initial_names = [str(name) for name in state.variables]
         if self.batched and not slot:  # variables that ride along are in no array of all the members
-            self.batched = self.layout.variables.keys() >= {*assimilated_names(state)}
+            self.batched = self.layout.variables.keys() >= {*assimilated_names(state)} and not self._hiding
         if not self.batched:
-            rest = state.drop_vars(self.layout.variables)
+            rest = self._rest_of(state)
             if not slot:
                 self.carried.begin(
                     rest, {dim for found in self.layout.variables.values() for dim in found.dims}
                 )
             self.carried[slot] = rest
+
+    def _rest_of(self, state: xr.Dataset) -> xr.Dataset:
+        """All but the fields. What masks hide of those stays, for the model to get back."""
+        rest, hidden = state.drop_vars(self.layout.variables), {}
+        for variable in (own for own in self._hiding if own.name in self.layout.variables):
+            values = state.variables[variable.name].transpose(*variable.dims).values
+            # Land is alike in most members, and `Carried` then holds it once.
+            hidden[variable.name] = (
+                variable.dims,
+                values if variable.flags else np.where(variable.masked, values, 0),
+            )
+        return rest.assign(hidden) if hidden else rest
 
     def _together(self, work: Callable[[], T]) -> T:
         """If it raises on one of a member's ranks, it raises on all."""
@@ -215,7 +228,7 @@ class Batch(Holder):
     def _remember(self, slots: range, files: bool, ending: str = ".before") -> Callable[[], None]:
         """Gives the function that puts these members back as they are now."""
         cut = slice(slots.start, slots.stop)
-        fields = {name: self.fields[name][cut].copy() for name in self.layout.variables}
+        fields = {name: self.fields[name][cut].copy() for name in self.layout.held}
         rests = [rest.copy() for rest in self.carried.rests[cut]]
 
         def mirror(source: str, target: str) -> None:
@@ -278,7 +291,7 @@ class Batch(Holder):
             return error
         if not self.batched:
             self._take(returned, slots[0], "advance", when)
-            self.carried[slots[0]] = returned.drop_vars(self.layout.variables)
+            self.carried[slots[0]] = self._rest_of(returned)
             return self._find_fault(slots, "advance", when)
         check_in_place(self.model, returned, arguments[0], given)
         for name in own if timeout else ():
@@ -287,14 +300,13 @@ class Batch(Holder):
 
     def state_of(self, slot: int) -> xr.Dataset:
         """With copies of the fields, which a model is free to keep."""
-        return self.carried[slot].assign(
-            {
-                name: xr.Variable(
-                    variable.dims, variable.encode(self.fields[name][slot].copy()), variable.attrs
-                )
-                for name, variable in self.layout.variables.items()
-            }
-        )
+        rest, fields = self.carried[slot], {}
+        for name, variable in self.layout.variables.items():
+            values = variable.encode(self.fields[name][slot].copy())
+            if variable.hides and name in rest.variables:
+                values = np.where(np.isnan(self.fields[name][slot]), rest.variables[name].values, values)
+            fields[name] = xr.Variable(variable.dims, values, variable.attrs)
+        return rest.assign(fields)
 
     def _member(self, cycle: int | None, index: int) -> Member:
         return Member(index, self._seed, cycle, self.folder, self.peers.comm)
@@ -331,17 +343,21 @@ class Batch(Holder):
             own, self._marked
         ):
             raise fault("another piece than the first member began with")
-        for name, variable in self.layout.variables.items():
+        for name, variable in self.layout.held.items():
+            if name not in state.variables and name in self.layout.inputs and method != "initial":
+                continue  # so it has not changed
             if name not in state.variables:
                 raise fault(f"no variable {name!r}")
             found, expected = state.variables[name], dict(zip(variable.dims, variable.shape, strict=True))
             if dict(found.sizes) != expected:
                 raise fault(f"{name!r} with shape {dict(found.sizes)}, not {expected}")
-            if found.dtype.kind not in "fiu":
+            if found.dtype.kind not in ("fiu" if name in self.layout.variables else "fiub"):
                 raise fault(f"{name!r} as {found.dtype}, not {variable.dtype}")
             with np.errstate(over="ignore"):  # an overflow is reported with its place, as infinity
                 ordered = found if found.dims == variable.dims else found.transpose(*variable.dims)
                 self.fields[name][slot] = variable.decode(ordered.values)
+        for variable in self._hiding:
+            self.cover(variable, slot)
         for name, coordinate in self.layout.coords.items():
             if (
                 coordinate.dims == (name,)
@@ -355,7 +371,11 @@ class Batch(Holder):
         faults = [
             fault
             for name, variable in self.layout.variables.items()
-            if (fault := variable.find_fault(self.fields[name][slots.start : slots.stop]))
+            if (
+                fault := variable.find_fault(
+                    self.fields[name][slots.start : slots.stop], self.dry(variable, slots.start)
+                )
+            )
         ]
         if not faults:
             self.note_peaks(slice(slots.start, slots.stop))

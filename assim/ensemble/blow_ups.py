@@ -10,8 +10,9 @@ import numpy as np
 
 from assim.errors import warn
 from assim.kernels.fields import largest_magnitudes
-from assim.state.layout import Layout, Variable
+from assim.state.layout import Layout
 from assim.state.packing import RANGE_KEYS
+from assim.state.variable import Variable
 
 # Factors over the next lower peak. Even Cauchy draws leave a gap of r only once in r ensembles.
 _SUSPECT_GAP, _BLOWN_GAP = 1e5, 1e9

@@ -87,7 +87,9 @@ class Comparison:
         )
         labels = self.observations.labels  # a user's `correlation` sees them all
         labels = {"row": labels["row"]} if self.observations.error_block is None else labels
-        return replace(self.observations, operator=bare, points=self.observations.points[:0], labels=labels)
+        return replace(
+            self.observations, operator=bare, points=self.observations.points[:0], labels=labels, heights=None
+        )
 
     def at_once(self, here: Station, used: np.ndarray, work: SampleWork[T]) -> T:
         """In the only process, where nothing travels and so nothing need be picked out."""

@@ -3,14 +3,16 @@
 from collections.abc import Iterable, Sequence
 
 import numpy as np
+import xarray as xr
 
 from assim.ensemble.blow_ups import Peaks, measure_peaks
 from assim.ensemble.patches import Patch
 from assim.observations.operators.observation_operator import Operator
 from assim.parallel.interface import Station
 from assim.state.boxes import Selection, outer, places_in, unravel, values_at, whole
-from assim.state.layout import Fields, Layout, Variable
+from assim.state.layout import Fields, Layout
 from assim.state.pieces import Piece, select, split_sizes
+from assim.state.variable import Variable
 
 
 class Holder:
@@ -25,7 +27,28 @@ class Holder:
 
     def variable(self, name: str) -> Variable:
         """A smoother's copies are laid out as their originals are."""
-        return self.layout.variables.get(name) or self.layout.variables[name.rpartition("/")[0]]
+        layout = self.layout
+        return (
+            layout.variables.get(name) or layout.inputs.get(name) or layout.variables[name.rpartition("/")[0]]
+        )
+
+    def dry(self, variable: Variable, slot: int) -> np.ndarray | None:
+        """Where one member's flags mask it, if it has any."""
+        flags = {
+            name: xr.Variable(self.variable(name).dims, self.fields[name][slot]) for name, _ in variable.flags
+        }
+        return variable.dry(flags) if flags else None
+
+    def cover(self, variable: Variable, slot: int) -> np.ndarray:
+        """Put NaN wherever a mask hides one member's own numbers. Returns those, and all other NaN."""
+        values, dry = self.fields[variable.name][slot : slot + 1][0, ...], self.dry(variable, slot)
+        hidden = (
+            (variable.masked if variable.covered else False)
+            | (False if dry is None else dry)
+            | np.isnan(values)
+        )
+        before, values[hidden] = values[hidden], np.nan
+        return before
 
     def selection(self, name: str) -> Selection:
         variable = self.variable(name)
@@ -39,7 +62,11 @@ class Holder:
         self.fields[name][outer(selection)] = values
 
     def allocate_peaks(self) -> None:
-        self._peaks = {name: np.zeros(len(own), own.dtype) for name, own in self.fields.items()}
+        self._peaks = {
+            name: np.zeros(len(own), own.dtype)
+            for name, own in self.fields.items()
+            if name in self.layout.variables
+        }
 
     def note_peaks(self, slots: slice, names: Iterable[str] = ()) -> None:
         """While these members are in the cache."""

@@ -9,6 +9,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
+from assim.ensemble.drying import wet_mean
 from assim.ensemble.holder import holders, member_patches
 from assim.ensemble.patches import Patch, PatchSource, Scattered
 from assim.ensemble.regions import Regions, TileWork, region_of
@@ -23,6 +24,8 @@ from assim.state.pieces import Piece
 from assim.state.tiles import Tile, even_slices
 from assim.store.checkpoint.snapshot import Snapshot
 from assim.store.output.schema import Rows
+
+_MOST_PICKED = 1 << 23  # values of all the members at a time
 
 
 @dataclass
@@ -62,11 +65,11 @@ class Ensemble(ABC):
     def advance(self, leg: Leg) -> dict[int, int]:
         """Make the members the prior at the leg's end. Gives the donor of each one that was replaced."""
 
-    def observe(self, operator: Operator) -> RowTable:
-        """The equivalents, (members, observations). They are good until the next call."""
+    def observe(self, operator: Operator, purpose: str = "equivalents") -> RowTable:
+        """The equivalents, (members, observations). They are good until the next call for that `purpose`."""
         backend, key, count, size = (
             self.backend,
-            f"equivalents of {self.label}",
+            f"{purpose} of {self.label}",
             len(operator.variable),
             len(self.pieces),
         )
@@ -90,6 +93,18 @@ class Ensemble(ABC):
     def equivalents(self, operator: Operator) -> np.ndarray:
         """`observe`, brought to the director: for few members."""
         return self.observe(operator).gather() if self.backend.here is None else self._observe_here(operator)
+
+    def mean_at(self, name: str, flat: np.ndarray) -> np.ndarray:
+        """A variable's mean over the members that are wet, at these flat indices."""
+        runs = even_slices(len(flat), 1 + len(flat) * self.members // _MOST_PICKED)
+        tables = (self.observe(Operator.picking(name, flat[run]), "points") for run in runs)
+        return np.concatenate([table.describe(_wet_mean) for table in tables])
+
+    def for_means(self, operator: Operator) -> Operator:
+        """The operator for fields that hold only what is analysed. The other inputs are the members' mean."""
+        if not (reads := operator.reads(self.layout.inputs) if self.layout.inputs else {}):
+            return operator
+        return operator.with_fixed(reads, {name: self.mean_at(name, flat) for name, flat in reads.items()})
 
     @abstractmethod
     def _observe_here(self, operator: Operator) -> np.ndarray:
@@ -168,6 +183,10 @@ def member_edges(members: int, groups: int, backend: Backend) -> np.ndarray:
         return np.array([share(members, k, groups).start for k in range(groups + 1)])
     first = max(0, members - (groups - 1) * -(-members // groups))
     return np.array([0, *(first + share(members - first, k, groups - 1).start for k in range(groups))])
+
+
+def _wet_mean(station: Station, values: np.ndarray) -> np.ndarray:
+    return wet_mean(values)
 
 
 def _observe(station: Station, _: None, label: str, key: str, operator: Operator) -> tuple[None, dict]:

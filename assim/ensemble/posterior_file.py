@@ -115,7 +115,9 @@ def write_posterior(ensemble: StoredEnsemble, observations: xr.Dataset, target: 
     remote = large if ensemble.backend.here is None else []
     posterior = ensemble.posterior([name for name in analysed if name not in remote])
     for name, own in analysed.items():
-        if own.packing and _is_unpacked(found := posterior.variables[name]):  # its marks lose their meaning
+        if (
+            own.packing and not own.hides and _is_unpacked(found := posterior.variables[name])
+        ):  # its marks lose their meaning
             found.data = found.where(xr.Variable(own.dims, ~own.masked)).data
     variables = {
         name: _for_writing(found, name in analysed, target.is_zarr, member_dim if name in large else None)

@@ -21,6 +21,7 @@ from assim.kernels.search import Index
 from assim.observations.operators.observation_operator import Operator
 from assim.parallel.interface import Backend, Station, T
 from assim.state.boxes import Cells, shape_of, unravel, values_at, whole
+from assim.state.coordinates import Coordinate
 from assim.state.layout import Layout
 from assim.state.tiles import Part, Tile, compact
 
@@ -99,11 +100,17 @@ class Regions:
     ) -> None:
         """`cut(least=...)` makes the tiles."""
         self.backend, self.layout, self._members = backend, layout, members
-        self.tiles = cut(least=_TILES_A_STATION * backend.stations if backend.stations > 1 else 0)
+        self._cut = partial(cut, least=_TILES_A_STATION * backend.stations if backend.stations > 1 else 0)
+        self.tiles, self._dealt = self._cut(), False
         self.owners = self.rounds = np.zeros(len(self.tiles), np.int32)  # by tile
         self.version = 0  # counts the changes of `owners`
         forms = {name: (found.shape, found.dtype) for name, found in layout.variables.items()}
         backend.step(_settle, forms, backend.here is not None)
+
+    def move_levels(self, levels: Mapping[Coordinate, np.ndarray]) -> None:
+        """The tiles keep their boxes, and get these values of their vertical coordinates."""
+        self.tiles, self._dealt = self._cut(levels_now=levels), False
+        self.__dict__.pop("_districts", None)
 
     def each(self, work: Callable[..., T], *shared: Any, own: Sequence[Any] | None = None) -> list[T]:
         """work(region, *shared) on every station; with `own`, work(region, own[rank], *shared)."""
@@ -126,14 +133,14 @@ class Regions:
     def assign(self, index: Callable[[], Index] | None = None) -> None:
         """Share out the tiles by what these observations will cost, unless they are shared well enough."""
         stations = self.backend.stations
-        if stations == 1 and self.version:
+        if stations == 1 and self._dealt:
             return
         if stations > 1:
             costs = self._districts.costs(self._members, index and index())
             spared = self.backend.spared
             owners = spared + self._districts.share(costs, stations - spared)
             slowest, now = (np.bincount(own, costs).max() for own in (owners, self.owners))
-            moves = not self.version or now > _WORTH_MOVING * slowest
+            moves = not self._dealt or now > _WORTH_MOVING * slowest
             self.owners = owners if moves else self.owners
         else:
             costs, moves = np.ones(len(self.tiles)), True
@@ -145,7 +152,7 @@ class Regions:
                 for rank in range(stations)
             ]
             self.each(_take_tiles, own=hands)
-            self.version += 1
+            self.version, self._dealt = self.version + 1, True
 
     def reaching(self, index: Callable[[], Index], count: int) -> list[np.ndarray]:
         """For each station, which of the `count` points of the index may reach its region, ascending."""

@@ -1,7 +1,7 @@
 """A simulation's members, which stay on their workers from cycle to cycle."""
 
 import tempfile
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NoReturn
@@ -24,7 +24,7 @@ from assim.models.contracts.failures import STOP, Failure, OnFailure
 from assim.models.contracts.simulation import TRUTH, Member, Simulation, named_variables, names_to_assimilate
 from assim.observations.located import Operator
 from assim.parallel.interface import Backend, Station, T, Worker
-from assim.state.layout import Layout
+from assim.state.layout import Layout, simulated_layout
 from assim.state.pieces import Piece, Survey, check_pieces, cut_layout, join_layout, piece_of
 from assim.store.checkpoint.snapshot import Snapshot
 from assim.store.output.incidents import Incident
@@ -46,11 +46,12 @@ class ResidentEnsemble(Ensemble):
         on_failure: OnFailure = STOP,
         blend: bool = True,
         truth_of: Layout | None = None,
+        observed: Collection[str] = (),
     ) -> None:
         """With `blend`, a replaced member is not an exact copy, which a square-root filter on a
         deterministic model would never part from its original. Particles should be exact copies.
 
-        As the truth of a twin with a given layout, it is one member.
+        As the truth of a twin with a given layout, it is one member. Else its layout has the `observed`.
         """
         self.model, self.members, self._seed, self.backend = model, members, seed, backend
         self._on_failure, self._blend, self.label = on_failure, blend, "truth" if truth_of else "member"
@@ -64,7 +65,7 @@ class ResidentEnsemble(Ensemble):
             truth_of and backend.here is None
         ):  # not with the director, nor with the last group, which has the most
             self.edges = (np.arange(groups + 1) > (groups > 2)).astype(int)
-        settings = self.label, self.edges, ranks, model, seed, workdir, on_failure
+        settings = self.label, self.edges, ranks, model, seed, workdir, on_failure, observed
         found = [own for own in backend.call(_settle, *settings, thread_safe=False) if own is not None]
         pieces: list[Piece] = [{} if isinstance(own, Layout) else own.piece for own in found]
         if truth_of:
@@ -72,7 +73,9 @@ class ResidentEnsemble(Ensemble):
                 key: dict(zip(one.dims, one.shape, strict=True)) for key, one in truth_of.variables.items()
             }
             check_pieces(pieces, sizes, name)
-        self.layout = truth_of or (found[0] if isinstance(found[0], Layout) else join_layout(found, name))
+        self.layout = truth_of or (
+            found[0] if isinstance(found[0], Layout) else join_layout(found, name, observed)
+        )
         layouts = [cut_layout(self.layout, own) for own in pieces]
         backend.step(
             _take_layout, self.label, pieces, own=[layouts[rank % ranks] for rank in range(backend.stations)]
@@ -258,6 +261,7 @@ def _settle(
     seed: int,
     folder: Path,
     on_failure: OnFailure,
+    observed: Collection[str],
 ) -> Any:
     """The holders of the first member say what it is like: by a `Layout` if it is whole, or else a
     `Survey`."""
@@ -275,13 +279,13 @@ def _settle(
     if label == "truth":
         return Survey(piece_of(state), {}, xr.Dataset())
     names = names_to_assimilate(state, named_variables(model), model_name(model))
-    return Survey.of(state, names) if piece_of(state) or peers.size > 1 else Layout(state, names)
+    return (Survey.of if piece_of(state) or peers.size > 1 else simulated_layout)(state, names, observed)
 
 
 def _take_layout(station: Station, layout: Layout, label: str, pieces: Sequence[Piece]) -> tuple[None, dict]:
     batches = [worker.members[label] for worker in station.workers if label in worker.members]
     members = sum(len(batch.indices) for batch in batches)
-    size = sum(found.size * found.dtype.itemsize for found in layout.variables.values())
+    size = sum(found.size * found.dtype.itemsize for found in layout.held.values())
     check_room(members * size, f"the {members:,} members of one process", "use fewer, or more nodes")
     for batch in batches:
         batch.take_layout(layout, pieces)

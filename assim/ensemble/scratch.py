@@ -93,7 +93,7 @@ class Scratch:
             folder.mkdir(parents=True, exist_ok=True)
         self.arrays = {
             name: ScratchArray((members, *found.shape), found.dtype, folder)
-            for name, found in layout.variables.items()
+            for name, found in layout.held.items()
         }
         mapped = {name: array.map() for name, array in self.arrays.items()}
         self._pages = [pages for pages, _ in mapped.values()]

@@ -17,11 +17,11 @@ from assim.ensemble.interface import Ensemble, Leg, member_edges
 from assim.ensemble.scratch import ScratchArray
 from assim.ensemble.stored_batch import Origin, StoredBatch, is_unread
 from assim.ensemble.transposition import Pieces
-from assim.errors import InputError, check_choice, suggest, warn
+from assim.errors import InputError, suggest
 from assim.netcdf.files import check_sources
 from assim.observations.operators.observation_operator import Operator
 from assim.parallel.interface import Backend, Station, T
-from assim.state.layout import Fields, Layout, assimilated_names
+from assim.state.layout import Fields, Layout
 from assim.state.pieces import cut_layout
 from assim.state.tiles import Tile
 from assim.store.input.stacking import MEMBER_FILES
@@ -45,28 +45,6 @@ def with_members(prior: xr.Dataset, member_dim: str, least: int) -> xr.Dataset:
     return prior
 
 
-def layout_of(prior: xr.Dataset, member_dim: str, variables: Sequence[str] | None = None) -> Layout:
-    first = prior.isel({member_dim: 0}, drop=True, missing_dims="ignore")
-    varying = [name for name, found in prior.data_vars.items() if member_dim in found.dims] or prior.data_vars
-    names = [name for name in assimilated_names(first) if name in varying]
-    if variables is not None:
-        variables = [variables] if isinstance(variables, str) else variables
-        for name in variables:
-            check_choice("variable to analyse", name, names)
-        return Layout(first, [name for name in names if name in variables], from_file=True)
-    whole = [str(name) for name in varying if _holds_integers(first.variables[name])]
-    for name in (name for name in whole if first.variables[name].size > 1):
-        warn(f"variable {name!r} holds integers and is left alone; to analyse it, store it as floats")
-    return Layout(first, [name for name in names if name not in whole], from_file=True)
-
-
-def _holds_integers(variable: xr.Variable) -> bool:
-    """xarray opens integers that have a fill value, such as flags, as floats."""
-    stored = np.dtype(variable.encoding.get("dtype", variable.dtype))
-    packed = {"scale_factor", "add_offset"} & {*variable.attrs, *variable.encoding}
-    return variable.dtype.kind in "iuf" and stored.kind in "iu" and not packed
-
-
 class StoredEnsemble(Ensemble):
     phase, static, label = "reading", True, "member"
     batch_type = StoredBatch
@@ -81,12 +59,15 @@ class StoredEnsemble(Ensemble):
 
     def start(self) -> None:
         self.edges = member_edges(self.members, self.backend.stations, self.backend)
-        self.backend.step(_settle, self.label, self.edges, self._maker(list(self.layout.variables)))
+        self.backend.step(_settle, self.label, self.edges, self._maker(list(self.layout.held)))
 
     def _maker(self, names: Sequence[str]) -> Callable[[range], StoredBatch]:
         """Makes room for these variables of some members."""
         layout, sources = cut_layout(self.layout, {}), [self.prior.variables[name] for name in names]
-        layout.variables, layout.coords = {name: layout.variables[name] for name in names}, {}
+        layout.variables, layout.inputs = (
+            {name: own[name] for name in names if name in own} for own in (layout.variables, layout.inputs)
+        )
+        layout.coords = {}
         unread = sum(source.nbytes for source in sources if is_unread(source)) // self.members
         return partial(
             self.batch_type, layout, member_dim=self.member_dim, unread=unread, folder=self._folder
@@ -98,7 +79,7 @@ class StoredEnsemble(Ensemble):
 
     def _load(self, prior: xr.Dataset, what: str, in_files: bool = True) -> None:
         """Unless its unread variables are `in_files`, they are read here and sent."""
-        sources = {name: prior.variables[name] for name in self.layout.variables}
+        sources = {name: prior.variables[name] for name in self.layout.held}
         shares = [sources]
         if self.backend.here is None:
             cuts = [{self.member_dim: slice(*pair)} for pair in pairwise(self.edges.tolist())]
@@ -153,7 +134,7 @@ class StoredEnsemble(Ensemble):
         batch = self._gathered(names) if self.backend.here is None else self._batch_here()
         data: dict[Hashable, ArrayLike] = {}
         for name, found in self.prior.data_vars.items():
-            if name in batch.fields:
+            if name in batch.layout.variables:
                 data[name] = self._analysed(batch, str(name), found.variable)
             elif name in self.layout.variables or (batch.scratch and is_unread(found.variable)):
                 data[name] = (

@@ -20,9 +20,10 @@ from assim.errors import InputError
 from assim.observations.operators.observation_operator import Operator
 from assim.parallel.interface import Station, T
 from assim.state.boxes import Selection
-from assim.state.layout import Layout, Variable
+from assim.state.layout import Layout
 from assim.state.packing import find_packing
 from assim.state.tiles import Part, Tile, even_slices
+from assim.state.variable import Variable
 from assim.store.input.datasets import small_chunk_cache
 
 MOST_IN_MEMORY = 1 << 28  # bytes of a process's members that are still unread; more go through scratch files
@@ -116,6 +117,7 @@ class StoredBatch(Holder):
         self.layout, self._member_dim, members = layout, member_dim, len(indices)
         self.scratch = Scratch(layout, members, folder) if members * unread > MOST_IN_MEMORY else None
         self.fields = self.scratch.fields if self.scratch else layout.allocate(members)
+        self._hidden: dict[tuple[str, int], np.ndarray] = {}  # what the masks cover, by variable and slot
         self.allocate_peaks()
 
     def release(self) -> None:
@@ -135,7 +137,7 @@ class StoredBatch(Holder):
         )
 
     def _ordered(self, name: str, source: xr.Variable) -> xr.Variable:
-        dims = (self._member_dim, *self.layout.variables[name].dims)
+        dims = (self._member_dim, *self.variable(name).dims)
         return source.transpose(*dims) if self._member_dim in source.dims else source.set_dims(dims)
 
     def _read(self, name: str, source: xr.Variable, box: dict[Hashable, slice], what: str) -> None:
@@ -150,14 +152,26 @@ class StoredBatch(Holder):
     def _take(self, arrays: dict[str, xr.Variable], members: slice, origin: Origin) -> None:
         """A member at a time, so that it is checked while it is in the cache."""
         for member in range(members.start, members.stop):
-            for name, variable in self.layout.variables.items():
-                if name in arrays:
-                    self.fields[name][member] = _decoded(name, arrays[name].values[member], arrays[name])
-                self.mask(variable, self.fields[name][member : member + 1])
-                if fault := variable.find_fault(self.fields[name][member : member + 1]):
-                    raise self._refusal(variable, member, fault[1], origin)
-                self.note_peaks(slice(member, member + 1), [name])
+            for name, array in arrays.items():  # one without members serves them all
+                self.fields[name][member] = _decoded(name, array.values[member % len(array)], array)
+            for name, variable in self.layout.held.items():
+                if variable.hides:
+                    hidden = self.cover(variable, member)
+                    self._hidden[name, member] = hidden[:1].copy() if (hidden == hidden[:1]).all() else hidden
+                if name in self.layout.variables:
+                    self.mask(variable, own := self.fields[name][member : member + 1])
+                    if fault := variable.find_fault(own, self.dry(variable, member)):
+                        raise self._refusal(variable, member, fault[1], origin)
+                    self.note_peaks(slice(member, member + 1), [name])
                 self.release()
+
+    def uncover(self) -> None:
+        """Put back what the masks hid, once the analysis is over."""
+        while self._hidden:
+            (name, slot), hidden = self._hidden.popitem()
+            values = self.fields[name][slot : slot + 1]
+            values[np.isnan(values)] = hidden
+            self.release()
 
     def _refusal(self, variable: Variable, member: int, fault: str, origin: Origin) -> InputError:
         index, values = self.indices[member], self.fields[variable.name][member]
@@ -179,7 +193,7 @@ class StoredBatch(Holder):
         """A prior must bring its own mask."""
 
     def checksum(self, total: int) -> int:
-        for values in (values for member in self._one_by_one() for values in member.values()):
+        for values in (member[name] for member in self._one_by_one() for name in self.layout.variables):
             total = zlib.crc32(values.data, total)
         return total
 

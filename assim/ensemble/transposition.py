@@ -8,6 +8,7 @@ from typing import TypeAlias
 
 import numpy as np
 
+from assim.ensemble.drying import fill_dry
 from assim.ensemble.holder import Holder, holders
 from assim.ensemble.regions import Region, Regions, TileWork, region_of
 from assim.parallel.interface import Station
@@ -32,7 +33,10 @@ def run_tile(
             part.pack(values, block[place])
         else:
             part.within(block)[outer(place)] = values
+    dry = fill_dry(block) if region.tiles[number].dries else None
     changed, counts = work(region, number, block)
+    if dry is not None:
+        block[dry] = np.nan
     for part, place, values in pieces if changed and keep else ():
         if isinstance(place, slice):
             part.unpack(block[place], values)

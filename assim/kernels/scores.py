@@ -28,7 +28,7 @@ def squared_errors(summary: np.ndarray, truth: np.ndarray, limbs: np.ndarray) ->
     squares of
     mean − truth, and of spread. The sums are exact, so they do not depend on how the points are shared."""
     for k in range(len(truth)):
-        if truth[k] == truth[k]:
+        if truth[k] == truth[k] and summary[0, k] == summary[0, k]:
             for row in range(0, 4, 2):
                 _add_exactly((np.float64(summary[row, k]) - truth[k]) ** 2, limbs[row])
                 _add_exactly(np.float64(summary[row + 1, k]) ** 2, limbs[row + 1])

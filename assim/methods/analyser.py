@@ -2,6 +2,8 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +18,7 @@ from assim.methods.base import FieldMethod, Stopwatch
 from assim.models.distributions.observation_errors import check_noise
 from assim.observations.located import Located
 from assim.state.clock import Clock
+from assim.state.coordinates import Coordinate
 from assim.state.geometry import Geometry
 from assim.store.checkpoint.snapshot import Snapshot
 from assim.store.output.schema import Rows
@@ -56,7 +59,7 @@ class Analyser(ABC):
         with stopwatch("analysis"):
             if equivalents is None:
                 equivalents = self.ensemble.observe(window.observations.operator)
-            outcome = self.analyse(window, equivalents)
+            outcome = self.analyse(self.on_mean_levels(window), equivalents)
             if self.ring.lag:
                 self.ensemble.copy_fields(self.ring.sources(window.leg.cycle))
         return outcome
@@ -77,6 +80,39 @@ class Analyser(ABC):
             if len(rows):
                 equivalents.put(rows, ensemble.observe(observations.operator.take(rows)))
         return equivalents
+
+    def on_mean_levels(self, window: Window) -> Window:
+        """Have localisation measure along the levels of the forecast's mean, if they move."""
+        if not self._moving:
+            return window
+        layout, observations = self.ensemble.layout, window.observations
+        terms = {term for found in self._moving for term in found.terms}
+        terms |= {*observations.heights.reads()} if observations.heights else set()
+        means = {
+            name: self.ensemble.mean_at(name, np.arange(layout.held[name].size)) for name in sorted(terms)
+        }
+        self.regions.move_levels(
+            {
+                own: own.formula.evaluate(means, own.along[0]).transpose(*own.dims).values
+                for own in self._moving
+                if own.formula
+            }
+        )
+        if observations.heights is None:
+            return window
+        points, heights = (
+            observations.points.copy(),
+            observations.heights({name: own[None] for name, own in means.items()})[0],
+        )
+        points[3] = np.where(np.isnan(heights), points[3], heights)
+        return window._replace(observations=replace(observations, points=points))
+
+    @cached_property
+    def _moving(self) -> list[Coordinate]:
+        found = (
+            map(self.geometry.vertical_of, self.ensemble.layout.variables.values()) if self.geometry else ()
+        )
+        return list(dict.fromkeys(own for own in found if own and own.terms))
 
     @abstractmethod
     def analyse(self, window: Window, equivalents: RowTable) -> Outcome:

@@ -1,6 +1,8 @@
 """Observations placed on a state: their status, their operator and their points for localisation."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -17,6 +19,7 @@ from assim.state.geometry import Geometry
 from assim.state.layout import Layout
 
 __all__ = ["STATUS_NAMES", "UNPLACED", "Located", "Operator", "Status", "locate"]
+_OPTIONAL = ("error_block", "error_correlation", "background_check", "lost_as", "doubtful")
 
 
 @dataclass
@@ -30,44 +33,69 @@ class Located:
     error_block: np.ndarray | None = None  # equal where errors are correlated; −1 for independent ones
     error_correlation: np.ndarray | None = None  # between any two errors of a block; NaN if not given
     background_check: np.ndarray | None = None  # the largest departure, in its standard deviations
+    lost_as: np.ndarray | None = None  # the status if a member has no equivalent, being dry or too shallow
+    doubtful: np.ndarray | None = None  # where the first member had none
+    heights: Operator | None = None  # gives points[3] from the mean state, for rows that move with the levels
 
     def __len__(self) -> int:
         return len(self.value)
 
     def __getitem__(self, rows: slice) -> "Located":
-        return self._subset(rows, self.operator[rows], self.points[:, rows])
+        return self._subset(rows, lambda operator: operator[rows], self.points[:, rows])
 
     def take(self, rows: np.ndarray) -> "Located":
         """Any rows, in any order: by their indices, or by a boolean mask."""
         rows = np.asarray(rows)
         rows = rows.nonzero()[0] if rows.dtype == bool else rows.astype(np.intp, copy=False)
-        return self._subset(rows, self.operator.take(rows), self.points.take(rows, 1))
+        return self._subset(rows, lambda operator: operator.take(rows), self.points.take(rows, 1))
 
-    def _subset(self, rows: slice | np.ndarray, operator: Operator, points: np.ndarray) -> "Located":
-        optional = self.error_block, self.error_correlation, self.background_check
+    def _subset(
+        self, rows: slice | np.ndarray, cut: Callable[[Operator], Operator], points: np.ndarray
+    ) -> "Located":
+        optional: dict[str, Any] = {
+            name: own[rows] for name in _OPTIONAL if (own := getattr(self, name)) is not None
+        }
         return Located(
             self.value[rows],
             self.error_std[rows],
             self.status[rows],
-            operator,
+            cut(self.operator),
             points,
             {name: values[rows] for name, values in self.labels.items()},
-            *(None if values is None else values[rows] for values in optional),
+            heights=self.heights and cut(self.heights),
+            **optional,
+        )
+
+    @property
+    def expected_status(self) -> np.ndarray:
+        """As it will be if the members' levels and dry cells are like the first one's."""
+        return self.status if self.doubtful is None else self._losing(self.doubtful).status
+
+    def _losing(self, lost: np.ndarray) -> "Located":
+        assert self.lost_as is not None
+        lost = lost & np.isin(self.status, (Status.USED, Status.PASSIVE))
+        return replace(
+            self,
+            status=np.where(lost, np.maximum(self.lost_as, Status.OUTSIDE_DOMAIN), self.status).astype(
+                np.int8
+            ),
         )
 
     def with_labels(self, **labels: np.ndarray) -> "Located":
         return replace(self, labels=self.labels | labels)
 
     def with_values(self, value: np.ndarray, labels: dict[str, np.ndarray]) -> "Located":
-        optional = self.error_block, self.error_correlation, self.background_check
-        return Located(value, self.error_std, self.status, self.operator, self.points, labels, *optional)
+        changes: dict[str, Any] = {"value": value, "labels": labels}
+        return Located(**self.__dict__ | changes)  # quicker than `replace`, in each cycle of a twin
 
     def screen(self, mean: np.ndarray, spread: np.ndarray) -> "Located":
-        """The background check: reject where |value − mean| > threshold × √(spread² + error_std²)."""
+        """Reject what some member has no equivalent of, and make the background check, which rejects where
+        |value − mean| > threshold × √(spread² + error_std²)."""
+        found = self if self.lost_as is None else self._losing(np.isnan(mean + spread + self.value))
         if self.background_check is None:
-            return self
+            return found
         far = np.abs(self.value - mean) > self.background_check * np.hypot(spread, self.error_std)
-        status = self.status.copy()
+        status = found.status.copy()
         status[far & (status == Status.USED)] = Status.BACKGROUND
         return replace(self, status=status)
 
@@ -96,8 +124,9 @@ def locate_in_order(
     windows: for each of those rows, its cycle; thinning and superobbing keep cycles apart.
     untimely: for each of them, USED or the status that its time has earned it.
     """
-    boxes = Boxes(table, layout, order) if "thin" in table or "superob" in table else None
-    found = Matcher(table, layout, geometry, order, untimely, boxes.add if boxes else None)
+    with layout.hinting():
+        boxes = Boxes(table, layout, order) if "thin" in table or "superob" in table else None
+        found = Matcher(table, layout, geometry, order, untimely, boxes.add if boxes else None)
     if measured:
         mark_repeats(found, table, order)
     blocks = correlations = None
@@ -123,6 +152,9 @@ def locate_in_order(
         blocks,
         correlations,
         _optional(table, "background_check", order),
+        found.lost_as if found.lost_as.any() else None,
+        found.doubtful if found.lost_as.any() else None,
+        found.heights,
     )
     return located, {f"observation_{name}": at for name, at in found.positions.read.items()}
 

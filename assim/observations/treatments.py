@@ -19,7 +19,7 @@ def digest_treatments(table: pd.DataFrame, found: Located, starts: np.ndarray, t
 
     With `timed`, an observation's own time counts too.
     """
-    arguments = {name for derived in found.operator.derived for name in derived.columns}
+    arguments = {name for derived in found.operator.functions for name in derived.columns}
     names = [name for name in {*_SETTINGS, OPERATOR, *arguments, *["time"] * timed} if name in table]
     if not names:
         return np.zeros(len(starts) - 1, np.uint64)
@@ -28,7 +28,7 @@ def digest_treatments(table: pd.DataFrame, found: Located, starts: np.ndarray, t
     for name in names:
         hashes, given = _hashes(table[name])
         total += pd.util.hash_array(hashes + values + np.uint64(zlib.crc32(name.encode()))) * given
-    counted = np.isin(found.status, (Status.USED, Status.PASSIVE))
+    counted = np.isin(found.expected_status, (Status.USED, Status.PASSIVE))
     return np.diff(np.r_[np.uint64(0), (total[found.labels["row"]] * counted).cumsum()][starts])
 
 

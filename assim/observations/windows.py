@@ -23,7 +23,7 @@ class TableWindows:
         self.unlabelled, self._labels = locate_in_order(table, layout, geometry, order, cycles, untimely)
         self._labels["observation_time"], self.time_attrs = clock.encode(times)
         self.starts = np.r_[0, np.searchsorted(cycles, np.arange(1, len(clock))), len(cycles)]
-        self.status, self.sample = self.unlabelled.status, self[0:0].take(np.arange(0))
+        self.status, self.sample = self.unlabelled.expected_status, self[0:0].take(np.arange(0))
 
     def __getitem__(self, rows: slice) -> Located:
         """They are labelled only now, which spares a large table a second copy of its positions."""

@@ -49,7 +49,7 @@ def _archived(
     method: Localised, catalogue: Catalogue, setup: FieldSetup, backend: Backend, workdir: Path
 ) -> Ensemble:
     ensemble = ArchivedEnsemble(
-        catalogue, method.members, setup.clock, setup.kept, setup.seed, backend, workdir
+        catalogue, method.members, setup.clock, setup.kept, setup.seed, backend, workdir, setup.observed
     )
     if ensemble.members < method.least_members:
         raise InputError(
@@ -77,7 +77,14 @@ class FieldSteps(Steps):
                 not isinstance(method, ParticleMethod),
             )
             self.ensemble = ResidentEnsemble(
-                model, method.ensemble_size, setup.seed, backend, workdir, setup.on_failure, blend
+                model,
+                method.ensemble_size,
+                setup.seed,
+                backend,
+                workdir,
+                setup.on_failure,
+                blend,
+                observed=setup.observed,
             )
             self._incidents = self.ensemble.incidents
         self.phases = self.ensemble.phase, "analysis", "diagnostics"

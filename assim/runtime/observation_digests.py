@@ -24,9 +24,8 @@ def _job(found: Located) -> Callable[[], np.ndarray]:
     variables = pd.util.hash_array(np.array(found.operator.names, object))[found.operator.variable] >> 16
     correlation = [] if found.error_correlation is None else [found.error_correlation]
     # Format 1 knew neither status, and its digests must still be met.
-    status = np.where(
-        np.isin(found.status, (Status.REPEATED, Status.OUT_OF_REACH)), Status.USED, found.status
-    )
+    status = found.expected_status
+    status = np.where(np.isin(status, (Status.REPEATED, Status.OUT_OF_REACH)), Status.USED, status)
     return partial(
         _digest_each, [found.value, found.error_std, status, variables, *timeless, *correlation], status
     )

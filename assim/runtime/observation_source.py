@@ -62,8 +62,10 @@ class ObservationSource:
                 self.windows = ParkedWindows(self.windows, backend)
                 release_freed_memory()
             return
-        self.windows = TwinWindows(twin, layout, geometry, self.clock, setup.seed, list(method.priors or ()))
-        self.status, self.most = self.windows.sample.status, len(self.windows.sample)
+        self.windows = TwinWindows(
+            twin, layout, geometry, self.clock, setup.seed, list(method.priors or ()), setup.table
+        )
+        self.status, self.most = self.windows.sample.expected_status, len(self.windows.sample)
         self.treatments = self.windows.treatments
         check_noise(twin.noise, list(layout.variables))
         if twin.noise is not None and self.windows.sample.error_block is not None:

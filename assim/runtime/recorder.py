@@ -8,6 +8,7 @@ import xarray as xr
 from assim.diagnostics import plausibility
 from assim.diagnostics.divergence import DivergenceWatch
 from assim.diagnostics.scores import TRUE_STATE, Scores
+from assim.diagnostics.unmasked_land import warn_of_unmasked_land
 from assim.ensemble.equivalents import Comparison, Outcome, Sample
 from assim.ensemble.regions import ANALYSIS_MEAN, ANALYSIS_SPREAD, SUMMARY
 from assim.ensemble.resident import ResidentEnsemble
@@ -139,6 +140,7 @@ class Recorder:
             self._watch.warn(ratio, self._source.clock.describe(cycle))
         if cycle == 0:
             plausibility.warn_of_equal_members(regions)
+            warn_of_unmasked_land(regions, self._layout)
         if self._minds_outliers and plausibility.may_be_absurd(ratio, len(observations)):
             when = f" in {self._source.clock.describe(cycle)}"
             self._minds_outliers = not plausibility.warn_of_absurd_departure(outcome, when)

@@ -1,13 +1,15 @@
 """A run's arguments once they are parsed. `api.arguments` makes them."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import pandas as pd
 
 from assim.methods.series import SeriesSetup
 from assim.models.contracts.failures import OnFailure
 from assim.models.contracts.simulation import Simulation
-from assim.runtime.twin import Twin
+from assim.observations.operators.targets import observed_names
+from assim.runtime.twin import Twin, read_network
 from assim.state.clock import Clock
 from assim.store.input.catalogue import Catalogue
 
@@ -23,6 +25,17 @@ class FieldSetup:
     kept: frozenset[int]  # the cycles at which the whole ensemble is stored
     seed: int
     on_failure: OnFailure
+
+    @cached_property
+    def table(self) -> pd.DataFrame | None:
+        """The observations, or a twin's network if it has one."""
+        if not isinstance(twin := self.observations, Twin):
+            return twin
+        return None if twin.network is None else read_network(twin, twin.network)
+
+    @property
+    def observed(self) -> set[str]:
+        return set() if self.table is None else observed_names(self.table)
 
 
 Setup = SeriesSetup | FieldSetup

@@ -18,7 +18,8 @@ from assim.observations.readers.sources import read_observations
 from assim.observations.treatments import digest_treatments
 from assim.state.clock import Clock, Time
 from assim.state.geometry import Geometry
-from assim.state.layout import Layout, Variable
+from assim.state.layout import Layout
+from assim.state.variable import Variable
 from assim.streams import Purpose, generator
 
 
@@ -99,19 +100,19 @@ def _grid_points(twin: Twin, variable: Variable, rng: np.random.Generator) -> pd
     return pd.DataFrame({"variable": [variable.name] * len(flat), **positions})
 
 
-def _network(twin: Twin, layout: Layout, seed: int, unobserved: Sequence[str]) -> pd.DataFrame:
-    if twin.network is None and twin.error_std is None:
+def _grid_network(twin: Twin, layout: Layout, seed: int, unobserved: Sequence[str]) -> pd.DataFrame:
+    if twin.error_std is None:
         raise InputError("a twin on a simulation needs error_std, the size of the noise that it adds")
-    if twin.network is not None:
-        network = twin.network
-    else:
-        everything = [name for name in layout.variables if name not in unobserved]
-        names = twin.variables or (twin.error_std if isinstance(twin.error_std, Mapping) else everything)
-        rng, parts = generator(seed, Purpose.NETWORK), []
-        for name in [names] if isinstance(names, str) else names:
-            check_choice("twin variable", name, layout.variables)
-            parts.append(_grid_points(twin, layout.variables[name], rng))
-        network = pd.concat(parts, ignore_index=True)
+    everything = [name for name in layout.variables if name not in unobserved]
+    names = twin.variables or (twin.error_std if isinstance(twin.error_std, Mapping) else everything)
+    rng, parts = generator(seed, Purpose.NETWORK), []
+    for name in [names] if isinstance(names, str) else names:
+        check_choice("twin variable", name, layout.variables)
+        parts.append(_grid_points(twin, layout.variables[name], rng))
+    return read_network(twin, pd.concat(parts, ignore_index=True))
+
+
+def read_network(twin: Twin, network: pd.DataFrame | str | os.PathLike[str]) -> pd.DataFrame:
     if isinstance(network, pd.DataFrame):
         network = network.drop(columns="value", errors="ignore")
     errors: dict[str, Any] = {} if twin.error_std is None else {"error_std": twin.error_std}
@@ -134,7 +135,9 @@ class TwinWindows:
         clock: Clock,
         seed: int,
         unobserved: Sequence[str],
+        table: pd.DataFrame | None,
     ) -> None:
+        """`table` is the twin's own network, once read."""
         self.twin, times = twin, clock.edges[1:]
         if twin.per_cycle > 1:
             times = np.concatenate(
@@ -142,7 +145,7 @@ class TwinWindows:
             )
         encoded, self.time_attrs = clock.encode(times)
         self._times = encoded.reshape(len(clock), twin.per_cycle)
-        table = _network(twin, layout, seed, unobserved)
+        table = _grid_network(twin, layout, seed, unobserved) if table is None else table
         self.network = locate(table, layout, geometry, measured=False)
         self.treatments = digest_treatments(table, self.network, np.array([0, len(table)]), timed=False)
         sample = self.network.take(np.tile(np.arange(len(self.network)), twin.per_cycle))

@@ -8,22 +8,17 @@ import numpy as np
 from assim.errors import InputError, suggest
 from assim.kernels.search import Metric
 from assim.state.coordinates import Coordinate
-from assim.state.layout import Layout, Variable
+from assim.state.layout import Layout
+from assim.state.sphere import unit_vectors
 from assim.state.units import EARTH_RADIUS, METRES, ON_SPHERE, PASCALS, parse_length
+from assim.state.variable import Variable
 
 VERTICAL = " vertical"  # the key of the vertical among the axes; no coordinate is named so
 _SCALE_HEIGHTS = ("scale height", "scale heights")
 
 
-def unit_vectors(longitude: np.ndarray | float, latitude: np.ndarray | float) -> list[np.ndarray]:
-    # Reduced first, so that −5° and 355° give the same bits.
-    east, north = np.radians(longitude - 360 * np.floor(longitude / 360)), np.radians(latitude)
-    across = np.cos(north)
-    return [across * np.cos(east), across * np.sin(east), np.sin(north)]
-
-
 def _coordinates(layout: Layout) -> list[Coordinate]:
-    every = (found for variable in layout.variables.values() for found in variable.coordinates)
+    every = (found for variable in layout.grids for found in variable.coordinates)
     return list({found.name: found for found in every}.values())
 
 
@@ -43,10 +38,33 @@ def horizontal_axes(layout: Layout, needer: str = "a radius") -> dict[str, list[
     return axes
 
 
-def _vertical_scales(layout: Layout, radius: float | str) -> tuple[dict[str, float], bool]:
+def _measured_vertical(variable: Variable, radius: float | str) -> Coordinate | None:
+    """Its true levels of the kind that the radius is in, or else its own vertical coordinate."""
+    number, unit = parse_length(radius, "vertical_radius")
+    own = next((found for found in variable.coordinates if found.kind == "vertical"), None)
+    if own is None or not variable.levels:
+        return own
+    if unit is not None:
+        in_pressure = unit.lower() in (*PASCALS, *_SCALE_HEIGHTS)
+        return next(
+            (found for found in variable.levels if (found.quantity == "pressure") == in_pressure), own
+        )
+    if (
+        not own.numbered
+        and not own.quantity
+        and number <= 2 * (np.nanmax(own.values) - np.nanmin(own.values))
+    ):
+        return own  # such as 0.3 in sigma
+    if len(variable.levels) > 1:
+        raise InputError(
+            f"vertical_radius needs a unit here: write '{number:g} m' or '{number:g} hPa', for one"
+        )
+    return own if own.quantity and own.units not in METRES else variable.levels[0]
+
+
+def _vertical_scales(verticals: list[Coordinate], radius: float | str) -> tuple[dict[str, float], bool]:
     """What turns each vertical coordinate into vertical radii, and whether its logarithm is taken first."""
     unit = parse_length(radius, "vertical_radius")[1]
-    verticals = [found for found in _coordinates(layout) if found.kind == "vertical"]
     if not verticals or any(found.numbered for found in verticals):
         lacking = next((f"dimension {found.name!r}" for found in verticals if found.numbered), "the state")
         raise InputError(
@@ -102,9 +120,10 @@ class Geometry:
         if radius is not None and not axes:
             raise InputError(
                 f"{name} {radius!r} needs spatial coordinates, and the state has none; "
-                f"add them, or leave {name} out" + (" for a global analysis" if name == "radius" else "")
+                f"add them, as with --grid or --coordinates, or leave {name} out"
+                + (" for a global analysis" if name == "radius" else "")
             )
-        self.axes = list(axes)
+        self.axes, self._scales = list(axes), dict[str, float]()
         self._names = {found.name for group in axes.values() for found in group}
         self.spherical = not axes.keys().isdisjoint({"longitude", "latitude"})
         if radius is None:
@@ -116,9 +135,16 @@ class Geometry:
             self._check_axes(layout, axes)
             periods = [group[0].period or math.inf for group in axes.values()] + [math.inf] * 2
             self.metric = Metric(self._length(radius, axes), (periods[0], periods[1], periods[2]), False)
-        self._scales: dict[str, float] = {}
+        self._verticals: set[tuple[str, str]] = set()  # the names of variables and of their coordinates
         if vertical_radius is not None:
-            self._scales, self._logarithmic = _vertical_scales(layout, vertical_radius)
+            chosen = [
+                (own.name, found)
+                for own in layout.grids
+                if (found := _measured_vertical(own, vertical_radius))
+            ]
+            self._verticals = {(name, found.name) for name, found in chosen}
+            verticals = list({found.name: found for _, found in chosen}.values())
+            self._scales, self._logarithmic = _vertical_scales(verticals, vertical_radius)
             self._vertical_radius = parse_length(vertical_radius)[0]
             if self._names & self._scales.keys():
                 raise InputError(
@@ -131,17 +157,28 @@ class Geometry:
         return bool(self._scales)
 
     def coordinates_of(self, variable: Variable) -> tuple[Coordinate, ...]:
-        measured = {*self._names, *self._scales}
-        return tuple(found for found in variable.coordinates if found.name in measured)
+        return tuple(
+            found
+            for found in (*variable.coordinates, *variable.levels)
+            if found.name in self._names or (self.layered and (variable.name, found.name) in self._verticals)
+        )
+
+    def vertical_of(self, variable: Variable) -> Coordinate | None:
+        """The coordinate along which the vertical radius is measured."""
+        return next((found for found in self.coordinates_of(variable) if found.name in self._scales), None)
 
     def measure(self, coordinate: Coordinate, values: np.ndarray) -> tuple[str, np.ndarray]:
         """The axis and the values that `points` takes, for positions along one of `coordinates_of`."""
         if coordinate.name not in self._scales:
             return coordinate.axis, values
-        values = values * self._scales[coordinate.name]
+        return VERTICAL, self.in_radii(coordinate.name, values)
+
+    def in_radii(self, name: str, values: np.ndarray) -> np.ndarray:
+        """Positions along the vertical coordinate of that name."""
+        values = values * self._scales[name]
         if self._logarithmic:
             values = np.log(np.maximum(values, np.finfo(float).tiny))
-        return VERTICAL, values / self._vertical_radius
+        return values / self._vertical_radius
 
     def points(self, values: Mapping[str, np.ndarray], count: int) -> np.ndarray:
         """(3, count), or 4 rows with a vertical radius, from flat values by axis.

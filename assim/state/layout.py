@@ -1,85 +1,26 @@
 """What a state is made of, worked out once a run from one member."""
 
-import math
-import zlib
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
-from functools import cached_property
+from collections.abc import Collection, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import replace
+from functools import cache
 
 import numpy as np
 import xarray as xr
 
-from assim.errors import InputError, warn
-from assim.kernels.fields import first_fault
-from assim.state.coordinates import Coordinate, coordinate_variables, find_coordinates
-from assim.state.packing import APPLY_RANGE, Packing, find_packing, is_packed
-from assim.state.references import REFERENCES, cell_variables, named_grid
+from assim.errors import InputError
+from assim.state.conventions.describing import describe
+from assim.state.conventions.description import Description
+from assim.state.coordinate_finder import Finder
+from assim.state.coordinates import coordinate_variables, moving_levels
+from assim.state.formulas import Formula, decoded
+from assim.state.levels import LevelFinder
+from assim.state.packing import is_packed
+from assim.state.quantities import Quantity, QuantityFinder
+from assim.state.references import FIXED, RIDES, cell_variables, named_grid
+from assim.state.variable import Variable, describe_variable
 
 Fields = dict[str, np.ndarray]  # for each variable, a contiguous array (members, *shape) of its own dtype
-
-
-@dataclass(frozen=True, eq=False)
-class Variable:
-    name: str
-    dims: tuple[str, ...]
-    shape: tuple[int, ...]
-    dtype: np.dtype
-    attrs: dict
-    encoding: dict
-    masked: np.ndarray  # bool, of `shape`: NaN in every member at every time
-    coordinates: tuple[Coordinate, ...] = ()  # between them, they place its points along every dimension
-    alternatives: tuple[Coordinate, ...] = ()  # other coordinates by which an observation may be placed
-    packing: Packing | None = None  # how a model or file holds it, if not as plain floats with NaN
-
-    @cached_property
-    def _packed_mask(self) -> bytes:
-        """A mask travels in a size that grows with its coasts, and not with the state."""
-        return zlib.compress(np.packbits(self.masked).data)
-
-    def __getstate__(self) -> dict:
-        packed = self._packed_mask
-        return self.__dict__ | {"masked": packed}
-
-    def __setstate__(self, state: dict) -> None:
-        bits = np.unpackbits(
-            np.frombuffer(zlib.decompress(state["masked"]), np.uint8), count=math.prod(state["shape"])
-        )
-        self.__dict__.update(state, masked=bits.view(bool).reshape(state["shape"]))
-
-    @property
-    def size(self) -> int:
-        return math.prod(self.shape)
-
-    def length(self, dim: str) -> int:
-        return self.shape[self.dims.index(dim)]
-
-    def stride(self, dim: str) -> int:
-        """The step in the flat index from one point to the next along `dim`."""
-        return math.prod(self.shape[self.dims.index(dim) + 1 :])
-
-    def unravel(self, points: np.ndarray) -> dict[str, np.ndarray]:
-        """Flat indices, as indices along each dimension."""
-        return dict(zip(self.dims, np.unravel_index(points, self.shape), strict=True))
-
-    def decode(self, stored: np.ndarray) -> np.ndarray:
-        """Values as a model or file holds them, as floats with NaN under the mask."""
-        return stored if self.packing is None else self.packing.decode(stored)
-
-    def encode(self, values: np.ndarray) -> np.ndarray:
-        """The reverse of `decode`."""
-        return values if self.packing is None else self.packing.encode(values, self.name)
-
-    def find_fault(self, values: np.ndarray) -> tuple[int, str] | None:
-        """The first member of `values` that breaks the mask, and how."""
-        fault = first_fault(values.reshape(len(values), self.size), self.masked.reshape(-1))
-        if fault < 0:
-            return None
-        member, point = divmod(fault, self.size)
-        why = ", which is masked (NaN) in the first member" if self.masked.flat[point] else ""
-        if not why and self.packing and np.isnan(values.flat[fault]):
-            why = ", or a fill value" + " or one outside its valid range" * bool(self.packing.valid)
-        where = ", ".join(f"{dim}[{index}]" for dim, index in self.unravel(np.array(point)).items())
-        return member, f"{values.flat[fault]} in {self.name!r}{' at ' * bool(where)}{where}{why}"
 
 
 def assimilated_names(state: xr.Dataset) -> list[str]:
@@ -88,33 +29,60 @@ def assimilated_names(state: xr.Dataset) -> list[str]:
     return [
         str(name)
         for name, found in state.data_vars.items()
-        if (found.dtype.kind == "f" or is_packed(found.variable)) and name not in grid
+        if (found.dtype.kind == "f" or is_packed(found.variable))
+        and name not in grid
+        and RIDES not in found.encoding
     ]
 
 
-def describe_variable(name: str, found: xr.Variable, from_file: bool = False) -> Variable:
-    """With no coordinates yet."""
-    if found.size == 0:
-        raise InputError(f"variable {name!r} is empty: its sizes are {dict(found.sizes)}")
-    if found.dtype.kind == "f" and found.dtype.itemsize not in (4, 8):
-        raise InputError(f"variable {name!r} is {found.dtype}; use float32 or float64")
-    stored = found.values
-    packing = find_packing(name, stored, found.attrs, found.encoding, bool(found.encoding.get(APPLY_RANGE)))
-    if packing and not (from_file or found.encoding.get(APPLY_RANGE)):
-        packing = packing.of_model(stored)
-    values = stored if packing is None else packing.decode(stored)
-    if packing and packing.outside(stored).any() and np.isnan(values).all():
-        warn(f"no value of {name!r} is within its valid range, so all of it is masked")
-    return Variable(
-        name=name,
-        dims=tuple(map(str, found.dims)),
-        shape=found.shape,
-        dtype=values.dtype.newbyteorder("="),
-        attrs=dict(found.attrs),
-        encoding={key: found.encoding[key] for key in found.encoding.keys() & {"coordinates", *REFERENCES}},
-        masked=np.array(np.isnan(values), order="C"),
-        packing=packing and packing.blank_as_in(stored),
-    )
+class Surveyor:
+    """Makes each `Variable` of a state when it is first asked for, since that reads it."""
+
+    def __init__(
+        self,
+        state: xr.Dataset,
+        model: Description,
+        names: list[str],
+        described: Mapping[str, Variable],
+        from_file: bool,
+    ) -> None:
+        self._state, self._model, self._described, self._from_file = state, model, described, from_file
+        self._finder = Finder(model.state, names, model.placed, model.meshes)
+        self._levels = LevelFinder(model, self.first_values)
+        self.masked, self.placed = cache(self._masked), cache(self._placed)
+        self._evaluate = cache(model.evaluate)
+
+    def _masked(self, name: str) -> Variable:
+        model = self._model
+        variable = self._described.get(name) or describe_variable(
+            name, self._state.variables[name], self._from_file
+        )
+        if flags := tuple(model.flags.get(name, ())):
+            own = {
+                flag: xr.Variable(model.state[flag].dims, decoded(flag, model.array(flag)))
+                for flag, _ in flags
+            }
+            dry = replace(variable, flags=flags).dry(own)
+            variable = replace(variable, flags=flags, first_dry=dry, masked=variable.masked & ~dry)
+        for wet in model.masks.get(name, ()):
+            land = ~(self._evaluate(wet).set_dims(variable.dims).values > 0.999)
+            variable = replace(variable, masked=variable.masked | land, covered=True)
+        return variable
+
+    def first_values(self, formula: Formula) -> dict[str, np.ndarray]:
+        """The first member's terms of a formula, as a holder of members would have them."""
+        found = {}
+        for name in formula.terms:
+            values = decoded(name, self._state.variables[name])
+            if (variable := self.masked(name)).hides:
+                dry = False if variable.first_dry is None else variable.first_dry
+                values = np.where(variable.masked | dry, np.nan, values)
+            found[name] = values.reshape(-1)
+        return found
+
+    def _placed(self, name: str) -> Variable:
+        (coordinates, alternatives), levels = self._levels(name, self._finder.placing(name))
+        return replace(self.masked(name), coordinates=coordinates, alternatives=alternatives, levels=levels)
 
 
 class Layout:
@@ -124,29 +92,93 @@ class Layout:
         names: list[str],
         described: Mapping[str, Variable] | None = None,
         from_file: bool = False,
+        model: Description | None = None,
+        observed: Collection[str] | None = (),
     ) -> None:
-        """If the variables are already `described`, their values in `state` are not read.
+        """The `names` are analysed. If they are already `described`, their masks are not read from `state`.
 
-        Values `from_file` are held to their valid range even if these are all within it.
+        Values `from_file` are held to their valid range even if these are all within it. Of the other
+        variables, and of the quantities that have standard names, the layout has only what is `observed`;
+        None asks for every standard name.
         """
         if not names:
             raise InputError("the state has no floating-point variable to assimilate into")
-        described = described or {
-            name: describe_variable(name, state.variables[name], from_file) for name in names
+        model = model or describe(state)
+        self.title = model.title
+        self.family, self.hints, self.misleading = model.family, model.hints, model.misleading
+        self.without_land = model.without_land
+        self.least = {name: least for name, least in model.least.items() if name in names}
+        surveyor = Surveyor(state, model, names, described or {}, from_file)
+        self.variables = {name: surveyor.placed(name) for name in names}
+        finder = QuantityFinder(model, surveyor.placed, names)
+        self.quantities: dict[str, Quantity] = {
+            name: found
+            for name in (finder.names() if observed is None else sorted(observed))
+            if (found := finder(name))
         }
-        self.variables = {
-            name: replace(described[name], coordinates=coordinates, alternatives=alternatives)
-            for name, (coordinates, alternatives) in find_coordinates(state, names).items()
+        self.lacking = finder.lacking  # why some quantities cannot be had
+        self.observable = finder.names()
+        self.unanalysed = [name for name in model.fields if name in model.varying and name not in names]
+        parts = [part for found in self.quantities.values() for part in found.every_part()]
+        terms = [term for part in parts for term in part.formula.terms]
+        terms += [term for grid in self.grids for own in grid.verticals for term in own.terms]
+        terms += [flag.name for name in (*names, *terms) for flag in surveyor.masked(name).flags]
+        # What the operators read of each member beside the analysed variables.
+        self.inputs = {name: surveyor.masked(name) for name in dict.fromkeys(terms) if name not in names}
+        view, dims = model.state, {dim for variable in self.variables.values() for dim in variable.dims}
+        placing = {
+            one.name
+            for variable in self.variables.values()
+            for one in variable.coordinates
+            if not one.numbered
         }
-        dims = {dim for variable in self.variables.values() for dim in variable.dims}
+        marked = {*state.coords, *coordinate_variables(state), *placing} - {*names}
         self.coords = {
-            str(name): found.variable.compute()
-            for name, found in state.set_coords(sorted(coordinate_variables(state) - {*names})).coords.items()
-            if dims.issuperset(found.dims) and (found.ndim or name != "time")
+            str(name): found.compute()
+            for name, found in (
+                dict(view.variables) | {dim: state.variables[dim] for dim in state.indexes}
+            ).items()
+            if name in marked and dims.issuperset(found.dims) and (found.ndim or name != "time")
         }
-        self.named_grid = named_grid(state, names, self.coords)  # the output keeps these too
+        self.named_grid = named_grid(view, names, self.coords)  # the output keeps these too
+
+    @property
+    def grids(self) -> list[Variable]:
+        """All that observations may be placed on."""
+        parts = (part for found in self.quantities.values() for part in found.every_part())
+        return [*self.variables.values(), *(part.grid for part in parts)]
+
+    @property
+    def held(self) -> dict[str, Variable]:
+        """All that is kept of each member."""
+        return self.variables | self.inputs
 
     def allocate(self, members: int) -> Fields:
-        return {
-            name: np.empty((members, *found.shape), found.dtype) for name, found in self.variables.items()
-        }
+        return {name: np.empty((members, *found.shape), found.dtype) for name, found in self.held.items()}
+
+    @contextmanager
+    def hinting(self) -> Iterator[None]:
+        """End the message of an error with what the files are known to lack."""
+        try:
+            yield
+        except InputError as error:
+            if hints := [hint for hint in self.hints if hint not in str(error)]:
+                raise InputError("; ".join([str(error), *hints])) from None
+            raise
+
+
+def simulated_layout(
+    state: xr.Dataset,
+    names: list[str],
+    observed: Collection[str],
+    described: Mapping[str, Variable] | None = None,
+) -> Layout:
+    """A model is free to move its levels, also where it holds them as a coordinate."""
+    varying = {str(name) for name, found in state.data_vars.items() if FIXED not in found.encoding}
+    return Layout(
+        state,
+        names,
+        described,
+        model=describe(state, varying=varying | moving_levels(state)),
+        observed=observed,
+    )

@@ -1,6 +1,6 @@
 """A member that lies in pieces, on several ranks."""
 
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
 from copy import copy
 from dataclasses import replace
 from typing import NamedTuple, Self, TypeAlias
@@ -10,9 +10,11 @@ import xarray as xr
 
 from assim.errors import InputError, check_choice
 from assim.state.boxes import Cut, Selection, indices_of, outer, shape_of
+from assim.state.conventions.describing import describe
 from assim.state.coordinates import coordinate_variables
-from assim.state.layout import Layout, Variable, describe_variable
+from assim.state.layout import Layout, simulated_layout
 from assim.state.references import named_in
+from assim.state.variable import Variable, describe_variable
 
 Piece: TypeAlias = dict[str, Cut]  # which indices of each split dimension a rank holds
 _MARK = "assim_piece"
@@ -144,19 +146,20 @@ class Survey(NamedTuple):
 
     piece: Piece
     variables: dict[str, Variable]
-    grid: xr.Dataset  # what places them
+    grid: xr.Dataset  # what places them, and what their levels and masks are worked out from
 
     @classmethod
-    def of(cls, state: xr.Dataset, names: Sequence[str]) -> Self:
-        marked = {*state.coords, *coordinate_variables(state), *named_in(state.variables.values())}
+    def of(cls, state: xr.Dataset, names: Sequence[str], observed: Collection[str] = ()) -> Self:
+        used = describe(state).used
+        marked = {*state.coords, *coordinate_variables(state), *named_in(state.variables.values()), *observed}
         others = [name for name, found in state.data_vars.items() if found.ndim > 2 and name not in marked]
-        grid = state.drop_vars({*names, *others})
+        grid = state.drop_vars({*names, *others} - used)
         return cls(
             piece_of(state), {name: describe_variable(name, state.variables[name]) for name in names}, grid
         )
 
 
-def join_layout(surveys: Sequence[Survey], model: str) -> Layout:
+def join_layout(surveys: Sequence[Survey], model: str, observed: Collection[str] = ()) -> Layout:
     """The layout of the whole member, from its grid and masks alone."""
     first, pieces = surveys[0], [survey.piece for survey in surveys]
     check_pieces(pieces, {}, model)
@@ -192,7 +195,7 @@ def join_layout(surveys: Sequence[Survey], model: str) -> Layout:
             found.attrs,
             found.encoding,
         )
-    named = named_in([*skeleton.values(), *first.grid.variables.values()])
+    named = named_in([*skeleton.values(), *first.grid.variables.values()]) | describe(first.grid).used
     for key, own in first.grid.variables.items():
         placing = dims.issuperset(own.dims) or key in named
         if placing and all(key in survey.grid.variables for survey in surveys):
@@ -208,17 +211,36 @@ def join_layout(surveys: Sequence[Survey], model: str) -> Layout:
     state = xr.Dataset(skeleton, attrs=first.grid.attrs).set_coords(
         [name for name in first.grid.coords if name in skeleton]
     )
-    return Layout(state, list(variables), variables)
+    return simulated_layout(state, list(variables), observed, variables)
 
 
 def cut_layout(layout: Layout, own: Piece) -> Layout:
     """What the holder of a piece needs to check it: no coordinates but those of the dimensions."""
-    part, variables = copy(layout), {}
-    for name, found in layout.variables.items():
+
+    def cut(found: Variable) -> Variable:
         selection = select(own, found.dims, found.shape)
-        masked = np.ascontiguousarray(found.masked[outer(selection)]).reshape(shape_of(selection))
-        variables[name] = replace(found, shape=masked.shape, masked=masked, coordinates=(), alternatives=())
-    part.variables, part.named_grid = variables, {}
+        masked, dry = (
+            None
+            if mask is None
+            else np.ascontiguousarray(mask[outer(selection)]).reshape(shape_of(selection))
+            for mask in (found.masked, found.first_dry)
+        )
+        assert masked is not None
+        return replace(
+            found,
+            shape=masked.shape,
+            masked=masked,
+            first_dry=dry,
+            coordinates=(),
+            alternatives=(),
+            levels=(),
+        )
+
+    part = copy(layout)
+    part.variables, part.inputs = (
+        {name: cut(found) for name, found in kind.items()} for kind in (layout.variables, layout.inputs)
+    )
+    part.named_grid, part.quantities = {}, {}
     part.coords = {
         name: found[own.get(name, slice(None))]
         for name, found in layout.coords.items()

@@ -6,10 +6,11 @@ from itertools import pairwise
 
 import xarray as xr
 
-from assim.state.conventions import named_by
+from assim.state.meanings import named_by
 
 REFERENCES = ("grid_mapping", "bounds", "formula_terms", "cell_measures")
 FIXED = "fixed_grid"  # in the encoding of a variable that is there only because another names it
+RIDES = "rides_along"  # in that of one that differs by member, but is not assimilated into
 _MOVING_TERMS = ("ps:", "eta:")  # the only ones in CF's appendix D that depend on time
 
 
@@ -34,10 +35,10 @@ def cell_variables(state: xr.Dataset) -> set[Hashable]:
 
 
 def drop_unless_named(
-    state: xr.Dataset, names: Collection[Hashable], fixed: Collection[Hashable]
+    state: xr.Dataset, names: Collection[Hashable], fixed: Collection[Hashable], needed: set[str]
 ) -> xr.Dataset:
-    """Of the `fixed` among these names, those that a variable names stay, as `cell_variables`."""
-    kept = named_in(state.variables.values()) & {*fixed}
+    """The `fixed` among these names stay, as `cell_variables`, if they are named or `needed`."""
+    kept = (named_in(state.variables.values()) | needed) & {*fixed}
     state = state.drop_vars([name for name in names if name not in kept]).copy()
     for name in kept:
         state.variables[name].encoding = state.variables[name].encoding | {FIXED: True}

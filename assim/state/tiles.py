@@ -11,7 +11,8 @@ import numpy as np
 from assim.kernels.search import bounding_box
 from assim.state.coordinates import Coordinate
 from assim.state.geometry import Geometry
-from assim.state.layout import Layout, Variable
+from assim.state.layout import Layout
+from assim.state.variable import Variable
 
 _BLOCK_VALUES = 1 << 18  # 2 MB: large enough to hide Python's share, small enough for the cache
 _FEWEST_COLUMNS = 64
@@ -70,6 +71,7 @@ class Tile:
     sizes: dict[str, int]  # of the box, by dimension
     coordinates: tuple[tuple[str, tuple[str, ...], np.ndarray], ...]  # axis, dims and values in the box
     geometry: Geometry | None
+    dries: bool = False  # whether some of its points may be masked in some members alone
 
     def allocate(self, members: int) -> np.ndarray:
         """A block: (members, levels, columns), float64."""
@@ -149,10 +151,11 @@ def make_tiles(
     groups: Mapping[str, Hashable] | None = None,
     boxes: Callable[[Mapping[str, int], int], Iterable[dict[str, slice]]] = _boxes,
     least: int = 0,
+    levels_now: Mapping[Coordinate, np.ndarray] | None = None,
 ) -> list[Tile]:
     """Variables in different `groups` never share a tile. `boxes` cuts a grid, given a column's values.
 
-    Tiles are made smaller if that gives at `least` so many.
+    Tiles are made smaller if that gives at `least` so many. Levels that move have the values `levels_now`.
     No result may depend on the cuts: not a sum's order, a random draw, or what a checkpoint restores.
     """
     grids: dict[Hashable, list[Variable]] = {}
@@ -173,13 +176,15 @@ def make_tiles(
         column_dims = [dim for found in placing for dim in found.dims] if geometry else first.dims
         sizes = {dim: size for dim, size in zip(first.dims, first.shape, strict=True) if dim in column_dims}
         levels = sum(variable.size for variable in variables) // math.prod(sizes.values())
-        measured = [(*geometry.measure(found, found.values), found.dims) for found in placing if geometry]
+        now = {found: (levels_now or {}).get(found, found.values) for found in placing}
+        measured = [(*geometry.measure(found, now[found]), found.dims) for found in placing if geometry]
+        dries = any(variable.flags for variable in variables)
         for box in boxes(sizes, members * levels):
             coordinates = tuple(
                 (axis, dims, values[tuple(box[dim] for dim in dims)]) for axis, values, dims in measured
             )
             box_sizes = {dim: cut.stop - cut.start for dim, cut in box.items()}
-            tiles.append(Tile(tuple(_parts(variables, box)), box_sizes, coordinates, geometry))
+            tiles.append(Tile(tuple(_parts(variables, box)), box_sizes, coordinates, geometry, dries))
     return tiles
 
 

@@ -3,8 +3,8 @@ import pytest
 import xarray as xr
 
 import assim
-from assim.state.conventions import classify
 from assim.state.geometry import Geometry
+from assim.state.meanings import classify
 from assim.state.tiles import make_tiles
 from observation_cases import ensemble_of, layout_of, observe, on_grid, place, table
 

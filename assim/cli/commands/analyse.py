@@ -7,7 +7,7 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from assim.cli.commands import add_backend_flags
+from assim.cli.commands import add_backend_flags, add_model_flags, roles_of
 from assim.errors import InputError, check_choice, warn
 from assim.parallel import collective, open_backend
 
@@ -21,7 +21,7 @@ def configure(command: ArgumentParser) -> None:
         "prior",
         nargs="+",
         metavar="PRIOR",
-        help="NetCDF or Zarr, by path or URL: one in all, or one a member",
+        help="NetCDF or Zarr, by path or URL: one in all, one a member, or a quoted pattern with ${member}",
     )
     add("--observations", required=True, metavar="FILE", help="a file, or a quoted pattern")
     add("--output", type=Path, metavar="PATH", help="a .zarr or .nc path for the whole ensemble")
@@ -37,10 +37,9 @@ def configure(command: ArgumentParser) -> None:
         help="any key of an experiment's [method] or [observations], such as method.vertical_radius=100",
     )
     add("--member-dim", default="member", metavar="NAME", help="the members' dimension (default: member)")
-    add(
-        "--variables", nargs="+", metavar="NAME", help="analyse only these (default: all floating-point ones)"
-    )
-    add("--coordinates", nargs="+", default=[], metavar="ROLE=NAME", help="such as longitude=glamt")
+    add("--variables", nargs="+", metavar="NAME", help="analyse only these (default: the prognostic ones)")
+    add_model_flags(command)
+    add("--time", metavar="DATE", help="of files with several records, analyse only this one")
     add("--seed", type=int, default=1)
     add("--overwrite", action="store_true", help="replace an existing output")
     add_backend_flags(command)
@@ -73,61 +72,59 @@ def _method_and_table(arguments: Namespace) -> tuple[Any, Any]:
     return check_analysis(method, arguments.seed), ObservationsTable(**reading).read(None, Path())
 
 
-def _roles(pairs: list[str]) -> dict[str, list[str]]:
-    roles: dict[str, list[str]] = {}
-    for pair in pairs:
-        role, _, name = pair.partition("=")
-        if not name:
-            raise InputError(f"--coordinates takes ROLE=NAME, such as longitude=glamt, not {pair!r}")
-        roles.setdefault(role, []).append(name)
-    return roles
+def _time(text: str | None) -> str | float | None:
+    try:
+        return text and float(text)
+    except ValueError:
+        return text
 
 
 @collective
 def _analyse(arguments: Namespace, *, backend: Any) -> None:
-    from assim.api.analyse import analyse_on
+    from assim.api.analyse import PriorFiles, analyse_on
     from assim.api.inputs import input_paths
     from assim.api.provenance import result_attrs
     from assim.diagnostics.summary import describe_counts
     from assim.ensemble.posterior_file import check_writable, write_posterior
-    from assim.ensemble.restart_files import paths_beside, write_beside
+    from assim.ensemble.stored_layout import Reading
     from assim.runtime.recorder import observation_group
-    from assim.state.conventions import with_coordinates
-    from assim.store.input.datasets import members_in
-    from assim.store.input.stacking import open_ensemble
-    from assim.store.input.urls import is_url, local_paths
-    from assim.store.output.ownership import refuse_inputs
+    from assim.store.input.member_files import files_of
+    from assim.store.input.priors import open_ensemble, open_grid
+    from assim.store.input.urls import local_paths
     from assim.store.output.run_files import locked
     from assim.store.output.target import Target
 
     began, output, member_dim = time.perf_counter(), arguments.output, arguments.member_dim
-    if arguments.beside is not None and (url := next(filter(is_url, arguments.prior), None)):
-        raise InputError(f"--beside cannot write beside a URL, such as {url}; use --output")
-    paths = members_in(arguments.prior)
-    on_disk = local_paths(paths)
-    copies = [] if arguments.beside is None else paths_beside(on_disk, arguments.beside, arguments.overwrite)
-    refuse_inputs([output] if output else [], [*on_disk, *copies])
+    files, roles = PriorFiles(arguments.prior, arguments.beside, arguments.overwrite), roles_of(arguments)
+    files.refuse_outputs(outputs := [output] if output else [], local_paths(files_of(arguments.grid or [])))
     method, table = _method_and_table(arguments)
-    refuse_inputs([*copies, *filter(None, [output])], [*on_disk, *input_paths(method, table)])
+    files.refuse_outputs(outputs, input_paths(method, table))
+    copies = list(files.copies.values())
     with ExitStack() as stack:
         if output:
             stack.enter_context(locked(output))
         target = output and Target(output, arguments.overwrite)
         pool = stack.enter_context(open_backend(backend, arguments.workers))
-        prior = stack.enter_context(open_ensemble(paths, member_dim, pool.remote_map))
-        if arguments.coordinates:
-            prior = with_coordinates(prior, **_roles(arguments.coordinates))
+        prior = stack.enter_context(
+            open_ensemble(files.groups, member_dim, pool.remote_map, arguments.conventions)
+        )
+        grid = stack.enter_context(open_grid(arguments.grid, arguments.conventions))
         if target:
             check_writable(prior, target)
         folder = (target.path if target else copies[0]).absolute().parent
-        done = analyse_on(pool, prior, table, method, member_dim, arguments.variables, arguments.seed, folder)
+        reading = Reading(member_dim, arguments.variables, grid, arguments.conventions, roles)
+        done = analyse_on(pool, prior, table, method, reading, _time(arguments.time), arguments.seed, folder)
         analysed = time.perf_counter()
-        if copies:
-            with _writing(f"the files beside the priors, such as {copies[0]}"):
-                write_beside(done.ensemble, on_disk, copies)
+        with _writing(f"the files beside the priors, such as {copies[0] if copies else ''}"):
+            files.write(done)
         if target:
             observations = observation_group(done.columns)
-            settings = {"prior": paths, "method": method, "observations": table}
+            settings = {"prior": files.paths, "method": method, "observations": table}
+            settings |= {
+                key: value
+                for key in ("grid", "conventions", "coordinates", "time")
+                if (value := getattr(arguments, key))
+            }
             observations.attrs = result_attrs(arguments.seed, settings)
             with _writing(str(output)):
                 write_posterior(done.ensemble, observations, target)
@@ -137,8 +134,10 @@ def _analyse(arguments: Namespace, *, backend: Any) -> None:
     elif done.is_suspect and arguments.quiet:
         warn(f"observations: {counts}")
     if not arguments.quiet:
-        members = f"members: {done.ensemble.members}"
-        print(members, *_score_lines(done), f"observations: {counts}", sep="\n")
+        layout = done.ensemble.layout
+        about = [f"members: {done.ensemble.members}", *[f"conventions: {layout.title}"] * bool(layout.title)]
+        print(*about, f"analysed: {', '.join(layout.variables)}", sep="\n")
+        print(*_score_lines(done), f"observations: {counts}", sep="\n")
         print(f"time: reading and analysis {analysed - began:.2f} s, output {writing:.2f} s")
         for path in [output] * bool(output) + copies[:1]:
             more = len(copies) - 1 if path is not output else 0

@@ -45,16 +45,21 @@ class TiledAnalyser(Analyser):
         super().__init__(method, ensemble, seed, clock)
         self._layout, self._names, copies = self.ring.layout, self.ring.names, self.ring.copies
         self._influence = method.influence or {}
-        bounds = read_bounds(method.bounds)
+        bounds = {name: (least, np.inf) for name, least in self._layout.least.items()} | read_bounds(
+            method.bounds
+        )
         for name in bounds:
             check_choice("variable in bounds", name, self._names)
         for name in (name for changed in self._influence.values() for name in changed):
             check_choice("variable in influence", name, self._names)
         self._bounded = list(bounds)
         self._bounds = bounds | {name: bounds[own] for name, own in copies.items() if own in bounds}
-        self.geometry = (
-            None if method.radius is None else Geometry(self._layout, method.radius, method.vertical_radius)
-        )
+        with self._layout.hinting():
+            self.geometry = (
+                None
+                if method.radius is None
+                else Geometry(self._layout, method.radius, method.vertical_radius)
+            )
         self._metric = self.geometry.metric if self.geometry else None
         self._groups = {name: self._barred(name) for name in self._layout.variables}
         self._cut = partial(make_tiles, self._layout, tile_members, self.geometry, self._groups)
@@ -174,7 +179,9 @@ class TransformAnalyser(TiledAnalyser):
         if window.stretches:
             analysed = self._analyse_equivalents(comparison, schemes)
         else:
-            analysed = self.regions.observe(window.observations.operator, ANALYSIS_MEAN)
+            analysed = self.regions.observe(
+                self.ensemble.for_means(window.observations.operator), ANALYSIS_MEAN
+            )
         return Outcome(comparison, analysed, partial(self.log_likelihood, innovations), rows)
 
     def log_likelihood(self, innovations: Innovations) -> float:

@@ -164,7 +164,10 @@ class Interpolator(TiledAnalyser):
         super().__init__(method, ensemble, seed, clock, tile_members=64)
 
     def analyse(self, window: Window, equivalents: RowTable) -> Outcome:
-        operator, centre = window.observations.operator, equivalents.describe(partial(moments_of, None))[0]
+        operator, centre = (
+            self.ensemble.for_means(window.observations.operator),
+            equivalents.describe(partial(moments_of, None))[0],
+        )
         samples = equivalents if self._static is None else self._static.observe(operator)
         comparison = Comparison(window.observations, samples, static=(centre, self._scale))
         innovations, groups = self._innovations(comparison)

@@ -4,16 +4,19 @@ import os
 from collections.abc import Iterable
 from contextlib import nullcontext
 from copy import copy
+from dataclasses import replace
 
 import numpy as np
 import xarray as xr
 
+from assim.ensemble.drying import fill_dry
 from assim.ensemble.regions import Region, Regions
 from assim.ensemble.stored import StoredEnsemble
 from assim.ensemble.stored_batch import StoredBatch
 from assim.errors import InputError
 from assim.parallel.interface import Backend
-from assim.state.layout import Layout, Variable
+from assim.state.layout import Layout
+from assim.state.variable import Variable
 from assim.store.input.datasets import open_dataset
 
 STATIC = "static"
@@ -39,8 +42,13 @@ class StaticEnsemble(StoredEnsemble):
         backend: Backend,
     ) -> None:
         layout = copy(layout)
-        layout.variables = {name: layout.variables[name] for name in names}
         with nullcontext(static) if isinstance(static, xr.Dataset) else open_dataset(static) as opened:
+            held, layout.variables = (
+                layout.held,
+                {name: _flagged(layout.variables[name], opened) for name in names},
+            )
+            flags = {flag.name for own in layout.variables.values() for flag in own.flags}
+            layout.inputs = {name: held[name] for name in sorted(flags - {*layout.variables})}
             super().__init__(opened, layout, _sample_dim(opened, layout), backend)
             if self.members < 2:
                 raise InputError(f"a static ensemble needs at least 2 samples, not {self.members}")
@@ -55,6 +63,11 @@ class StaticEnsemble(StoredEnsemble):
                 STATIC, {name: self.patches(name) for name in self.layout.variables}, self.members
             )
             self._version = regions.version
+
+
+def _flagged(variable: Variable, static: xr.Dataset) -> Variable:
+    """With those of its flags that the samples have too."""
+    return replace(variable, flags=tuple(flag for flag in variable.flags if flag.name in static.variables))
 
 
 def _sample_dim(static: xr.Dataset, layout: Layout) -> str:
@@ -94,4 +107,7 @@ def static_block(region: Region, number: int, samples: np.ndarray | slice) -> np
     block = tile.allocate(len(pieces[0][1]))
     for part, piece in pieces:
         part.pack(piece, block)
+    if tile.dries:
+        fill_dry(block)
+        block[np.isnan(block)] = 0.0  # where every sample is dry, they know of no error
     return block

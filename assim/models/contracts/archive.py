@@ -8,6 +8,7 @@ from typing import Any
 import xarray as xr
 
 from assim.errors import InputError, check_flag
+from assim.state.conventions.plugin import Conventions
 
 Patterns = str | PathLike[str] | Sequence[str | PathLike[str]]
 
@@ -28,20 +29,25 @@ class Archive:
     path : path, sequence of paths or xarray.Dataset
         A NetCDF file, a Zarr store, a folder, a pattern such as "run/member*/day_*.nc", a list of those, or a
         Dataset. A path may be an fsspec URL. The members at a time are those of every file that
-        holds that time.
+        holds that time. Where a member is several files, a pattern has ${member} for its number.
     static : bool, default False
         Make one prior for all times, in which every stored state is a member. If the method's `members` is
         smaller, that many are drawn by the seed.
     first, last : float or date, optional
         Use only the stored times from and to these.
     variables : sequence of str, optional
-        The variables to analyse. By default they are the floating-point ones.
+        The variables to analyse. By default they are a known model's prognostic fields, or else the
+        floating-point ones.
     member_dim : str, default "member"
         The name of the members' dimension.
     time_dim : str, default "time"
         The name of the time coordinate.
     coordinates : mapping, optional
         What the coordinates measure, such as {"longitude": "glamt"}, as for `with_coordinates`.
+    grid : path, sequence of paths or xarray.Dataset, optional
+        The positions, masks and connectivity that the stored states lack.
+    conventions : str or Conventions, optional
+        The model's family, such as "nemo", if its files do not tell it.
 
     Examples
     --------
@@ -64,6 +70,8 @@ class Archive:
     member_dim: str = "member"
     time_dim: str = "time"
     coordinates: Mapping[str, str | Sequence[str]] | None = None
+    grid: Patterns | xr.Dataset | None = None
+    conventions: str | Conventions | None = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.path, xr.Dataset) and not are_patterns(self.path):

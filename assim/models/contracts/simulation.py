@@ -11,7 +11,8 @@ import numpy as np
 import xarray as xr
 
 from assim.errors import InputError, suggest, warn
-from assim.state.layout import assimilated_names, describe_variable
+from assim.state.layout import assimilated_names
+from assim.state.variable import describe_variable
 from assim.streams import Purpose, generator
 
 TRUTH = -1  # the member index of a twin experiment's truth

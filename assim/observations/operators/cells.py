@@ -83,3 +83,27 @@ def unstructured_cells(nodes: np.ndarray, plane: np.ndarray | None) -> np.ndarra
     local = np.full(len(nodes), np.inf)
     np.minimum.at(local, triangles, longest[:, None])
     return triangles[longest <= _LONGEST_EDGE * local[triangles].max(axis=1)][:, [0, 1, 2, 2]]
+
+
+def faces_cells(nodes: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    """Of a grid (faces, y, x), such as a cubed sphere: each face's own, and triangles across the seams."""
+    index = np.arange(len(nodes)).reshape(shape)
+    depths = [np.minimum(np.arange(size), np.arange(size)[::-1]) for size in shape[1:]]
+    depth = np.broadcast_to(np.minimum.outer(*depths), shape).reshape(-1)
+    rims = np.flatnonzero(depth < 2)
+    seams = rims[unstructured_cells(nodes[rims], None)]
+    faces = seams // (shape[1] * shape[2])
+    seams = seams[(faces != faces[:, :1]).any(axis=1) | (depth[seams] == 0).all(axis=1)]
+    cells = np.concatenate([_quadrilaterals(index[:, :-1], index[:, 1:]), seams])
+    return cells[~np.isnan(nodes[cells, 0]).any(axis=1)]
+
+
+def connected_cells(nodes: np.ndarray, faces: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """A mesh's own faces, and which each cell is. One of over four corners is cut into triangles."""
+    faces = np.take_along_axis(faces, np.argsort(faces < 0, axis=1, kind="stable"), 1)
+    faces = np.pad(faces, ((0, 0), (0, max(0, 4 - faces.shape[1]))), constant_values=-1)
+    counts = np.where((np.isnan(nodes[faces, 0]) & (faces >= 0)).any(axis=1), 0, (faces >= 0).sum(axis=1))
+    fans = [((counts > k + 1) & (counts != 4), [0, k, k + 1, k + 1]) for k in range(1, faces.shape[1] - 1)]
+    kinds = [(counts == 4, [0, 1, 2, 3]), *fans]
+    cells = np.concatenate([faces[own][:, corners] for own, corners in kinds])
+    return cells, np.concatenate([np.flatnonzero(own) for own, _ in kinds])

@@ -3,71 +3,33 @@
 import inspect
 from collections.abc import Callable, Iterable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from assim.errors import InputError, suggest
-from assim.kernels import stencils
+from assim.errors import InputError, suggest, warn
+from assim.observations.operators.columns import place_on_columns
 from assim.observations.operators.interpolation import Stencil, avoid_mask
-from assim.observations.operators.observation_operator import Derived, Operator, UserFunction
+from assim.observations.operators.matrix import Matrix
+from assim.observations.operators.observation_operator import Combined, Derived, Operator, UserFunction
 from assim.observations.operators.positions import Positions
+from assim.observations.operators.sampled import Sampled
 from assim.observations.operators.stencils import Placed, Placer, vertical_of
+from assim.observations.operators.targets import find_targets, parameters_of, unknown_target
 from assim.observations.status import Status
-from assim.observations.table import OPERATOR, categories, given_status, row_namer, source_of
+from assim.observations.table import OPERATOR, categories, given_status, row_namer
+from assim.state import physics
 from assim.state.geometry import VERTICAL, Geometry
-from assim.state.layout import Layout, Variable
+from assim.state.layout import Layout
+from assim.state.quantities import Part, Quantity
 from assim.state.units import conversion
+from assim.state.variable import Variable
 
 _VARIADIC = (inspect.Parameter.VAR_POSITIONAL, inspect.Parameter.VAR_KEYWORD)
 _BLOCK = 1 << 16  # rows at a time, so that all but the result reuses the same memory
-
-
-class _Matrix:
-    """Collects the rows of an operator, in any order between one `close` and the next."""
-
-    def __init__(self, count: int, layout: Layout) -> None:
-        largest = max(variable.size for variable in layout.variables.values())
-        self._starts = np.zeros(count + 1, np.intp)  # and beyond the closed rows, lengths
-        self._points, self._weights = np.empty(0, np.int32 if largest < 1 << 31 else np.int64), np.empty(0)
-        self._closed = 0
-        self._open: list[tuple[np.ndarray, np.ndarray, np.ndarray]] = []
-
-    def add(self, rows: np.ndarray, stencil: Stencil, placed: np.ndarray) -> None:
-        """Uses up the stencil."""
-        points, weights = stencil.points.reshape(-1), stencil.weights.reshape(-1)
-        lengths = np.empty(len(rows), np.intp)
-        count = stencils.squeeze(points, weights, placed, lengths)
-        self._starts[rows + 1] = lengths
-        come_next = not self._open and len(rows) and (rows == np.arange(len(rows)) + self._closed).all()
-        if count < len(points) // 2 and not come_next:
-            points, weights = points[:count].copy(), weights[:count].copy()
-        self._open.append((rows, points, weights))
-        if come_next:  # so they need not wait, and the next stencil can use their memory
-            self.close(rows[-1] + 1)
-
-    def close(self, stop: int) -> None:
-        """No more will be added to the rows before `stop`."""
-        starts = self._starts[self._closed : stop + 1]
-        np.cumsum(starts, out=starts)
-        if starts[-1] > len(self._points):
-            # Room for the rows to come, if they are like these. What is never written takes no memory.
-            to_come = min(len(self._starts) / (stop + 1), 256)
-            points, weights = self._points[: starts[0]], self._weights[: starts[0]]
-            self._points = np.empty(int(starts[-1] * (1.25 * to_come - 0.25)), points.dtype)
-            self._weights = np.empty(len(self._points))
-            self._points[: starts[0]], self._weights[: starts[0]] = points, weights
-        while self._open:
-            stencils.scatter(*self._open.pop(), self._starts, self._points, self._weights)
-        self._closed = stop
-
-    def operator(
-        self, names: tuple[str, ...], codes: np.ndarray, derived: Iterable[Derived] = ()
-    ) -> Operator:
-        self.close(len(codes))
-        used = slice(self._starts[-1])
-        return Operator(names, codes, self._starts, self._points[used], self._weights[used], tuple(derived))
+_COLDEST_AIR = 150.0  # kelvins
 
 
 class Matcher:
@@ -93,27 +55,44 @@ class Matcher:
         self.spherical = geometry is not None and geometry.spherical
         self._on_placed = on_placed
 
+        # For rows of which a member may have no equivalent: the status then, and whether the first has none.
+        self.lost_as, self.doubtful = np.zeros(len(order), np.int8), np.zeros(len(order), bool)
+        self._heights: list[Sampled] = []
+        self.grids = dict(layout.variables)  # by observed name
+
         codes, names = categories(table["variable"])
-        codes = codes[order]
+        targets, wanted = find_targets(table, layout, codes, names)
+        codes, targets = codes[order], targets[order]
         ways, operators = categories(table[OPERATOR]) if OPERATOR in table else (None, [])
         ways = np.full(len(order), -1, np.int8) if ways is None else ways[order]
         self._nearest = np.array([found == "nearest" for found in operators] + [False])[ways]
         functions = np.where(np.array([callable(found) for found in operators] + [False])[ways], ways, -1)
         pairs = {*zip(codes[functions >= 0].tolist(), functions[functions >= 0].tolist(), strict=True)}
-        derived = [
+        derived: list[Derived | Combined] = [
             self._derive(names[code], operators[way], ((codes == code) & (functions == way)).nonzero()[0])
             for code, way in sorted(pairs)
         ]
-        matrix, linear = _Matrix(len(order), layout), np.where(functions < 0, codes, -1)
+        matrix, linear = Matrix(len(order), layout), np.where(functions < 0, targets, -1)
+        for code, name in enumerate(wanted):
+            if len(rows := self._without_weights(name, (linear == code).nonzero()[0], codes == code)):
+                self._convert(name, rows)
+                derived += self._combine(self._quantity(name), rows)
+                self.grids |= {
+                    names[own]: self._quantity(name).parts[0].grid for own in np.unique(codes[rows])
+                }
+                linear[rows] = -1
         # Area averages go all at once, so that their limit is checked before the work.
         block = len(order) + 1 if "area_radius" in table else _BLOCK
         for first in range(0, len(order), block):
-            for code, name in enumerate(names):
+            for code, name in enumerate(wanted):
                 rows = first + (linear[first : first + block] == code).nonzero()[0]
-                if len(rows) and (name in layout.variables or self._needed[rows].any()):
-                    self._observe(self._variable(name), rows, matrix)
+                if len(rows) and name in layout.variables:
+                    self._observe(layout.variables[name], rows, matrix)
+                elif self._needed[rows].any():
+                    raise unknown_target(table, layout, name)
             matrix.close(min(first + block, len(order)))
         self.operator = matrix.operator(tuple(names), codes, (found for found in derived if len(found.rows)))
+        self.heights = Operator.of(len(order), *self._heights) if self._heights else None
 
         # Where and when come before quality, but a row that was rejected need not have had a position.
         misplaced = self._needed & (self._placement != Status.USED)
@@ -122,26 +101,31 @@ class Matcher:
             late = (untimely != Status.USED) & (self.status != Status.MISSING)
             self.status[late] = untimely[late]
 
-    def _variable(self, name: str) -> Variable:
-        if name not in self._layout.variables:
-            raise InputError(
-                f"{source_of(self._table)}: the state has no floating-point variable {name!r}; "
-                f"{suggest(name, self._layout.variables)} (`rename` maps names, and `variables` selects "
-                "them; to observe an output of a BMI model, list it in the model's `variables`)"
-            )
-        return self._layout.variables[name]
+    def _quantity(self, name: str) -> Quantity:
+        if name in self._layout.quantities:
+            return self._layout.quantities[name]
+        variable = self._layout.variables[name]
+        return Quantity((Part.of(variable),), str(variable.attrs.get("units") or ""))
 
-    def _convert(self, variable: Variable, rows: np.ndarray) -> None:
-        target = str(variable.attrs.get("units") or "").strip()
-        if "units" not in self._table or not target:
-            return
-        named = f"{variable.name} {variable.attrs.get('standard_name')}".lower()
-        if target == "1" and "salinity" in named:  # CF's unit for practical salinity, which is near 35
-            target = "psu"
-        codes, spellings = self.positions.categories("units")
-        codes = codes[self._order[rows]]
+    def _without_weights(self, name: str, rows: np.ndarray, by_own_name: np.ndarray) -> np.ndarray:
+        """Those of these observations of one target that the matrix cannot serve."""
+        if name not in self._layout.variables or name in self._layout.quantities:
+            return rows if name in self._layout.quantities else rows[:0]
+        return rows[
+            ~by_own_name[rows] | self._placer.needs_columns(self._layout.variables[name], self._order[rows])
+        ]
+
+    def _convert(self, name: str, rows: np.ndarray) -> None:
+        stated = self._quantity(name).units
+        attrs = self._layout.held[name].attrs if name in self._layout.held else {}
+        target = stated.strip()
+        if target == "1" and "salinity" in f"{name} {attrs.get('standard_name')}".lower():
+            target = "psu"  # CF's unit for practical salinity is 1, and that is near 35
+        codes, spellings = (
+            self.positions.categories("units") if "units" in self._table and target else (rows, [])
+        )
         for code, units in enumerate(spellings):
-            own = rows[codes == code]
+            own = rows[codes[self._order[rows]] == code]
             if len(own) and (change := conversion(str(units), target)) is not None:
                 if change != (1.0, 0.0):
                     self.value[own] = self.value[own] * change[0] + change[1]
@@ -149,9 +133,18 @@ class Matcher:
             elif self._needed[own].any():
                 raise InputError(
                     f"{row_namer(self._table)(self._order[own[0]])}: units {units!r} do not convert to "
-                    f"{variable.attrs['units']!r}, those of the state's {variable.name!r}; "
-                    f"if they are misnamed, set units = {{{variable.name} = ...}}"
+                    f"{stated!r}, those of the state's {name!r}; if they are misnamed, set units = "
+                    f"{{{name} = ...}}"
                 )
+        values = self.value[rows[self._needed[rows]]] if name in self._layout.misleading else ()
+        if len(values) and np.median(values) > _COLDEST_AIR:
+            meant = self._layout.misleading[name]
+            raise InputError(
+                f"observations of {name!r} are near {np.median(values):.0f}, which the model's {name!r} "
+                "is not, since "
+                f"that is no {meant.replace('_', ' ')}; call them {meant!r}, as with rename = "
+                f"{{{name} = {meant!r}}}"
+            )
 
     def _place(self, variable: Variable, rows: np.ndarray, profile: bool = False) -> Iterable[Placed]:
         needed, nearest = self._needed[rows], self._nearest[rows]
@@ -167,26 +160,108 @@ class Matcher:
         values = dict(geometry.measure(found, placed.along(variable, found)) for found in placing)
         if geometry.layered and VERTICAL not in values:
             # An observation of a surface field may still say how high it is.
-            level = next(filter(None, map(vertical_of, self._layout.variables.values())))
+            level = next(filter(None, map(geometry.vertical_of, self._layout.variables.values())))
             values.update([geometry.measure(level, self.positions.given(level, self._order[rows]))])
         for known, new in zip(self.points, geometry.points(values, len(rows)), strict=True):
             # Of a function's arguments, the last that lies along an axis places the observation on it.
             known[rows] = np.where(np.isnan(new), known[rows], new) if np.isnan(new).any() else new
 
-    def _observe(self, variable: Variable, rows: np.ndarray, matrix: _Matrix) -> None:
-        self._convert(variable, rows)
+    def _note_run(self, variable: Variable, rows: np.ndarray, placed: Placed) -> None:
+        self._note(variable, rows[placed.rows], placed)
+
+    def _follow(self, grid: Variable, rows: np.ndarray) -> None:
+        """Rows that give their level in another way than localisation measures it move with the levels."""
+        geometry, places = self._geometry, self._order[rows]
+        if (
+            geometry is None
+            or not (levels := geometry.vertical_of(grid))
+            or not (levels.formula and levels.terms)
+        ):
+            return
+        others = self._placer.gives_level(grid, places) & ~self._placer.placed_by(grid, places, [levels])
+        if len(rows := rows[others & ~self._placer.by_index(places)]):
+            part = Part(levels.formula.apply(partial(geometry.in_radii, levels.name)), grid)
+            found = place_on_columns(
+                self._placer, part, self._order[rows], self._needed[rows], self._nearest[rows], None
+            )
+            self._heights += [replace(own, rows=rows[own.rows]) for own in found.groups]
+
+    def _combine(self, quantity: Quantity, rows: np.ndarray) -> list[Combined]:
+        if quantity.near_surface:
+            aloft = self._placer.gives_level(quantity.parts[0].grid, self._order[rows])
+            ways = (replace(quantity, near_surface=None), rows[aloft]), (quantity.near_surface, rows[~aloft])
+            return [found for own, its in ways if len(its) for found in self._combine(own, its)]
+        if quantity.caveat and self._needed[rows].any():
+            warn(quantity.caveat)
+        places, inputs, depths = self._order[rows], {}, np.zeros(len(rows))
+        placement = np.full(len(rows), Status.USED, np.int8)
+
+        def on_placed(placed: Placed) -> None:
+            self._note_run(grid := quantity.parts[0].grid, rows, placed)
+            for found in [
+                own for own in (*grid.levels, *grid.verticals) if own.quantity and quantity.in_the_sea
+            ][:1]:
+                depths[placed.rows] = found.as_depth(placed.along(grid, found))
+
+        for number, part in enumerate(quantity.parts):
+            found = place_on_columns(
+                self._placer,
+                part,
+                places,
+                self._needed[rows],
+                self._nearest[rows],
+                None if number else on_placed,
+            )
+            inputs[number], failed = Operator.of(len(rows), *found.groups), found.status != Status.USED
+            placement = np.where(failed & found.certain & (placement == Status.USED), found.status, placement)
+            usual = Status.MASKED if part.grid.flags or not vertical_of(part.grid) else Status.OUTSIDE_DOMAIN
+            self.lost_as[rows] = np.where(
+                self.doubtful[rows], self.lost_as[rows], np.where(failed, found.status, usual)
+            )
+            self.doubtful[rows] |= failed & ~found.certain
+        self._follow(quantity.parts[0].grid, rows)
+        self._placement[rows], place = placement, None
+        if quantity.in_the_sea:
+            east, north = (
+                self.positions.angle("longitude", places, np.nan),
+                self.positions.angle("latitude", places, 45.0),
+            )
+            pressure = physics.sea_pressure(np.nan_to_num(depths), north)
+            place = np.stack([pressure, *physics.salinity_line(pressure, east, north)], axis=1)
+        combined, kept = (
+            Combined(np.arange(len(rows)), inputs, quantity.function, place),
+            placement == Status.USED,
+        )
+        return [replace(combined if kept.all() else combined.take(kept.nonzero()[0]), rows=rows[kept])]
+
+    def _observe(self, variable: Variable, rows: np.ndarray, matrix: Matrix) -> None:
+        self._convert(variable.name, rows)
+        self._follow(variable, rows)
+        self.lost_as[rows] = Status.MASKED if variable.flags else 0
         for placed in self._place(variable, rows):
             own, inside = rows[placed.rows], placed.stencil.inside
             self._placement[own] = np.where(inside, placed.on_mask * Status.MASKED, Status.OUTSIDE_DOMAIN)
             self._note(variable, own, placed)
             matrix.add(own, placed.stencil, inside & ~placed.on_mask)
 
-    def _input(self, variable: Variable, rows: np.ndarray) -> tuple[Operator, int, np.ndarray]:
+    def _input(self, name: str, rows: np.ndarray) -> tuple[Operator, int, np.ndarray]:
         """An argument of a user's function: its operator, its levels if it is a profile, and placements."""
-        level, levels = vertical_of(variable), 0
-        if level is not None and not self._placer.gives_level(variable, self._order[rows]):
+        variable, levels = self._quantity(name).parts[0].grid, 0
+        level, is_analysed = vertical_of(variable), name not in self._layout.quantities
+        if (
+            is_analysed
+            and level is not None
+            and not self._placer.gives_level(variable, self._order[rows]).any()
+        ):
             levels, stride = variable.length(level.along[0]), variable.stride(level.along[0])
-        matrix = _Matrix(len(rows) * max(levels, 1), self._layout)
+        elif not is_analysed or self._placer.needs_columns(variable, self._order[rows]).any():
+            before, found = self._placement[rows], self._combine(self._quantity(name), rows)
+            placement, self._placement[rows] = self._placement[rows], before
+            own = (replace(one, rows=np.searchsorted(rows, one.rows)) for one in found)
+            return Operator.of(len(rows), *own), 0, placement
+        if variable.flags:
+            self.lost_as[rows] = Status.MASKED
+        matrix = Matrix(len(rows) * max(levels, 1), self._layout)
         placement = np.full(len(rows), Status.OUTSIDE_DOMAIN)
         for placed in self._place(variable, rows, bool(levels)):
             stencil, on_mask = placed.stencil, placed.on_mask
@@ -207,13 +282,11 @@ class Matcher:
     def _derive(self, name: str, function: Callable[..., ArrayLike], rows: np.ndarray) -> Derived:
         inputs, columns, levels = {}, {}, {}
         self._placement[rows] = Status.USED
-        try:
-            parameters = dict(inspect.signature(function).parameters)
-        except ValueError:  # a built-in that does not tell
-            parameters = {}
-        for argument, parameter in parameters.items():
-            if argument in self._layout.variables:
-                inputs[argument], count, placement = self._input(self._layout.variables[argument], rows)
+        for argument, parameter in parameters_of(function).items():
+            if argument in self._layout.variables or (
+                argument in self._layout.quantities and argument not in self._table
+            ):
+                inputs[argument], count, placement = self._input(argument, rows)
                 if count:
                     levels[argument] = count
                 self._placement[rows] = np.where(self._placement[rows], self._placement[rows], placement)

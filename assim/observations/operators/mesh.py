@@ -7,11 +7,16 @@ from scipy.spatial import cKDTree
 
 from assim.errors import InputError
 from assim.kernels import stencils
-from assim.observations.operators.cells import structured_cells, unstructured_cells
+from assim.observations.operators.cells import (
+    connected_cells,
+    faces_cells,
+    structured_cells,
+    unstructured_cells,
+)
 from assim.observations.operators.interpolation import Stencil, single
-from assim.observations.operators.observation_operator import runs
+from assim.observations.operators.sampled import runs
 from assim.state.coordinates import Coordinate
-from assim.state.geometry import unit_vectors
+from assim.state.sphere import unit_vectors
 
 _CURVED = 1.25  # a cell's edges may bulge this far beyond its corners' distance from its centre
 _MOST_BUCKETS = 256  # that one cell is listed in; a larger cell is left to the trees
@@ -73,8 +78,11 @@ class Mesh:
         self._values = np.stack([one.values.reshape(-1), other.values.reshape(-1)])
         self._tolerance = max(one.tolerance, other.tolerance) * (np.pi / 180 if self._spherical else 1.0)
         self._nodes = self._embed(self._values)
-        if one.values.ndim == 2:
-            self._cells = structured_cells(self._nodes, one.values.shape)
+        if one.mesh and one.mesh.faces is not None:
+            self._cells, self._faces = connected_cells(self._nodes, one.mesh.faces)
+        elif one.values.ndim > 1 and not one.mesh:
+            cells = structured_cells if one.values.ndim == 2 else faces_cells
+            self._cells = cells(self._nodes, one.values.shape)
         else:
             places = (self._values[0] + 1j * self._values[1])[~np.isnan(self._values[0])]
             if len(np.unique(places)) < 0.75 * len(places):
@@ -167,20 +175,28 @@ class Mesh:
                 rows, tried = rows[(nearest[:, -1] < len(cells)) & (best[rows] > 0)], ranks[-1]
         return cell, weights
 
-    def __call__(self, one: np.ndarray, other: np.ndarray, nearest: bool = False) -> Stencil:
+    def _find(self, one: np.ndarray, other: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The positions within their periods, each one's cell or −1, and its weights there."""
         known = ~(np.isnan(one) | np.isnan(other))
         positions = np.where(known, np.stack([one, other]), 0.0)
         for along, period in zip(positions, self._periods, strict=True):
             if period:
                 along -= period * np.floor(along / period)
         cell, weights = np.full(len(known), -1), np.zeros((len(known), 4))
-        corners = np.zeros((len(known), 4), np.intp)
         if len(self._cells):
             own, lists = self._buckets.of(positions), self._buckets.lists
             stencils.find_cells(*self._plane, lists, own, np.argsort(own), positions, cell, weights)
             if len(rows := ((cell < 0) & known).nonzero()[0]):
                 cell[rows], weights[rows] = self._search(positions[:, rows])
-            corners = self._cells.take(cell, 0)
+        return positions, np.where(known, cell, -1), weights
+
+    def faces_at(self, one: np.ndarray, other: np.ndarray) -> np.ndarray:
+        """Of a mesh that has its own; −1 outside."""
+        return np.append(self._faces, -1)[self._find(one, other)[1]]
+
+    def __call__(self, one: np.ndarray, other: np.ndarray, nearest: bool = False) -> Stencil:
+        (positions, cell, weights), known = self._find(one, other), ~(np.isnan(one) | np.isnan(other))
+        corners = self._cells.take(cell, 0) if len(self._cells) else np.zeros((len(known), 4), np.intp)
         inside = cell >= 0
         if len(rows := np.arange(len(known)) if nearest else (~inside).nonzero()[0]):
             nodes, tree = self._node_tree
@@ -191,11 +207,16 @@ class Mesh:
         inside &= known
         return single(corners[:, 0].copy(), inside) if nearest else Stencil(corners, weights, inside)
 
-    def areas(self) -> np.ndarray:
-        """Each point's share of the cells around it."""
+    def _cell_areas(self) -> np.ndarray:
         a, b, c, d = (self._nodes[corner] for corner in self._cells.T)
         one, other = c - a, d - b
-        area = np.sqrt(np.maximum((one**2).sum(1) * (other**2).sum(1) - (one * other).sum(1) ** 2, 0.0)) / 2
-        triangle = self._cells[:, 2] == self._cells[:, 3]
+        return np.sqrt(np.maximum((one**2).sum(1) * (other**2).sum(1) - (one * other).sum(1) ** 2, 0.0)) / 2
+
+    def face_areas(self) -> np.ndarray:
+        return np.bincount(self._faces, self._cell_areas())
+
+    def areas(self) -> np.ndarray:
+        """Each point's share of the cells around it."""
+        area, triangle = self._cell_areas(), self._cells[:, 2] == self._cells[:, 3]
         shares = np.where(triangle[:, None], [1 / 3, 1 / 3, 1 / 3, 0.0], 0.25) * area[:, None]
         return np.bincount(self._cells.reshape(-1), shares.reshape(-1), len(self._nodes))

@@ -1,21 +1,19 @@
 """The observation operator: from members' fields to their equivalents of the observations."""
 
 import pickle
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from assim.errors import InputError
 from assim.kernels.fields import interpolate
+from assim.observations.operators.sampled import Sampled, entries_of, runs
 from assim.state.layout import Fields
-
-
-def runs(first: np.ndarray, lengths: np.ndarray) -> np.ndarray:
-    """first[0], first[0] + 1, ... for lengths[0] steps, then the same from first[1], and so on."""
-    return np.repeat(first - (np.cumsum(lengths) - lengths), lengths) + np.arange(lengths.sum())
+from assim.state.profiles import Change, Known, Read
 
 
 class UserFunction:
@@ -44,40 +42,42 @@ class Derived:
     levels: dict[str, int]  # of the inputs that are whole profiles
     columns: dict[str, np.ndarray]  # arguments from the table
 
-    def __call__(self, fields: Fields, members: int) -> np.ndarray:
-        arguments = {name: operator(fields) for name, operator in self.inputs.items()}
+    def fill(self, fields: Fields, result: np.ndarray) -> None:
+        arguments = {name: operator(fields, len(result)) for name, operator in self.inputs.items()}
         for name, levels in self.levels.items():
-            arguments[name] = arguments[name].reshape(members, -1, levels)
-        result = np.empty((members, len(self.rows)))
+            arguments[name] = arguments[name].reshape(len(result), -1, levels)
         # A member at a time, so that the bits cannot depend on how the members are shared among workers.
-        for member in range(members):
+        for member, equivalents in enumerate(result):
             own = {name: values[member] for name, values in arguments.items()}
-            try:
-                returned = np.asarray(
-                    self.function.function(**own, **{k: v.copy() for k, v in self.columns.items()})
+            # It may be dry there, or its levels may not reach.
+            known = ~np.any([np.isnan(at).reshape(len(at), -1).all(axis=1) for at in own.values()], axis=0)
+            if known.any():
+                equivalents[self.rows[known]] = self._call(
+                    {name: at[known] for name, at in own.items()}, known
                 )
-            except Exception as error:
-                error.add_note(f"raised by the operator of {self.name!r}")
-                raise
-            if returned.shape != self.rows.shape or returned.dtype.kind not in "fiub":
-                raise InputError(
-                    f"the operator of {self.name!r} returned {returned.dtype} of shape {returned.shape}, "
-                    f"not a number for each of its {len(self.rows)} observations"
-                )
-            if not (finite := np.isfinite(returned)).all():
-                given = ", ".join(
-                    f"{name} = {np.ravel(at[finite.argmin()])[0]:g}" for name, at in own.items()
-                )
-                raise InputError(
-                    f"the operator of {self.name!r} returned {returned[finite.argmin()]} for {given}"
-                )
-            result[member] = returned
-        return result
+
+    def _call(self, own: dict[str, np.ndarray], known: np.ndarray) -> np.ndarray:
+        try:
+            returned = np.asarray(
+                self.function.function(**own, **{k: v[known] for k, v in self.columns.items()})
+            )
+        except Exception as error:
+            error.add_note(f"raised by the operator of {self.name!r}")
+            raise
+        if returned.shape != (known.sum(),) or returned.dtype.kind not in "fiub":
+            raise InputError(
+                f"the operator of {self.name!r} returned {returned.dtype} of shape {returned.shape}, "
+                f"not a number for each of its {known.sum()} observations"
+            )
+        if not (finite := np.isfinite(returned)).all():
+            given = ", ".join(f"{name} = {np.ravel(at[finite.argmin()])[0]:g}" for name, at in own.items())
+            raise InputError(
+                f"the operator of {self.name!r} returned {returned[finite.argmin()]} for {given}"
+            )
+        return returned
 
     def take(self, rows: np.ndarray) -> "Derived":
-        places = np.searchsorted(self.rows, rows).clip(max=len(self.rows) - 1)
-        new_rows = (self.rows[places] == rows).nonzero()[0]
-        kept, inputs = places[new_rows], {}
+        (kept, new_rows), inputs = entries_of(self.rows, rows), {}
         for name, operator in self.inputs.items():
             levels = self.levels.get(name, 1)
             inputs[name] = operator.take((kept[:, None] * levels + np.arange(levels)).reshape(-1))
@@ -86,10 +86,50 @@ class Derived:
 
 
 @dataclass(frozen=True)
-class Operator:
-    """A sparse matrix with a row for each observation, whose weights sum to one, and the users' functions.
+class Combined:
+    """Observations of a `Quantity`. Each is one sample of it, or once superobbed, a mean of several."""
 
-    A row that has no entries and no function gives NaN.
+    rows: np.ndarray  # of each sample, ascending
+    inputs: dict[int, "Operator"]  # the quantity's parts; each has a row for each sample
+    function: Callable[..., np.ndarray] | None
+    place: np.ndarray | None  # of each sample, for a function of the sea
+    shares: np.ndarray | None = None
+
+    def fill(self, fields: Fields, result: np.ndarray) -> None:
+        parts = [operator(fields, len(result)) for operator in self.inputs.values()]
+        firsts = np.flatnonzero(np.diff(self.rows, prepend=-1))
+        for equivalents, *own in zip(result, *parts, strict=True):
+            with np.errstate(invalid="ignore"):
+                keywords = {} if self.place is None else {"place": self.place}
+                values = self.function(*own, **keywords) if self.function else sum(own[1:], own[0])
+            equivalents[self.rows[firsts]] = (
+                values if self.shares is None else np.add.reduceat(values * self.shares, firsts)
+            )
+
+    def _with(self, kept: np.ndarray, rows: np.ndarray, shares: np.ndarray | None) -> "Combined":
+        inputs = {number: operator.take(kept) for number, operator in self.inputs.items()}
+        return Combined(rows, inputs, self.function, None if self.place is None else self.place[kept], shares)
+
+    def take(self, rows: np.ndarray) -> "Combined":
+        kept, new_rows = entries_of(self.rows, rows)
+        return self._with(kept, new_rows, None if self.shares is None else self.shares[kept])
+
+    def merged(self, rows: np.ndarray, into: np.ndarray, shares: np.ndarray) -> "Combined":
+        """Each row of `into` becomes the sum of shares × rows that go into it. The others stay."""
+        samples, which = entries_of(self.rows, rows)
+        unchanged = np.flatnonzero(~np.isin(self.rows, into))
+        targets = np.r_[self.rows[unchanged], into[which]]
+        order = np.argsort(targets, kind="stable")
+        factors = np.r_[np.ones(len(unchanged)), shares[which]]
+        return self._with(np.r_[unchanged, samples][order], targets[order], factors[order])
+
+
+@dataclass(frozen=True)
+class Operator:
+    """A sparse matrix with a row for each observation, whose weights sum to one, and the rows that are
+    no fixed weights.
+
+    A row that has no entries and is none of those gives NaN.
     """
 
     names: tuple[str, ...]  # of what is observed: state variables, or else names that have a function
@@ -97,16 +137,38 @@ class Operator:
     starts: np.ndarray
     points: np.ndarray
     weights: np.ndarray
-    derived: tuple[Derived, ...] = ()
+    derived: tuple[Derived | Combined | Sampled, ...] = ()
+
+    @classmethod
+    def of(cls, count: int, *derived: Derived | Combined | Sampled) -> "Operator":
+        """With no matrix."""
+        return cls(
+            ("",),
+            np.zeros(count, np.int8),
+            np.zeros(count + 1, np.int8),
+            np.empty(0, np.int32),
+            np.empty(0),
+            derived,
+        )
+
+    @classmethod
+    def picking(cls, name: str, flat: np.ndarray) -> "Operator":
+        """A row for each of these points of one variable."""
+        return cls((name,), np.zeros(len(flat), np.int8), np.arange(len(flat) + 1), flat, np.ones(len(flat)))
+
+    @property
+    def functions(self) -> list[Derived]:
+        """The user's."""
+        return [found for found in self.derived if isinstance(found, Derived)]
 
     @cached_property
     def _rows(self) -> dict[str, np.ndarray]:
         filled = self.starts[1:] > self.starts[:-1]
         return {name: ((self.variable == code) & filled).nonzero()[0] for code, name in enumerate(self.names)}
 
-    def __call__(self, fields: Fields) -> np.ndarray:
+    def __call__(self, fields: Fields, members: int | None = None) -> np.ndarray:
         """Each member's equivalent of each observation: (members, observations)."""
-        members = len(next(iter(fields.values())))
+        members = len(next(iter(fields.values()))) if members is None else members
         result = np.empty((members, len(self.variable)))
         result.fill(np.nan)
         if not members:
@@ -116,7 +178,7 @@ class Operator:
                 values = fields[name].reshape(members, -1)
                 interpolate(values, rows, self.starts, self.points, self.weights, result)
         for derived in self.derived:
-            result[:, derived.rows] = derived(fields, members)
+            derived.fill(fields, result)
         return result
 
     def __getitem__(self, rows: slice) -> "Operator":
@@ -130,13 +192,12 @@ class Operator:
         )
 
     def take(self, rows: np.ndarray) -> "Operator":
-        if not len(self.points) and not self.derived:
-            return replace(
-                self, variable=self.variable[rows], starts=np.zeros(len(rows) + 1, self.starts.dtype)
-            )
+        derived = tuple(part for found in self.derived if len((part := found.take(rows)).rows))
+        if not len(self.points):
+            starts = np.zeros(len(rows) + 1, self.starts.dtype)
+            return replace(self, variable=self.variable[rows], starts=starts, derived=derived)
         lengths = self.starts[rows + 1] - self.starts[rows]
         entries, starts = runs(self.starts[rows], lengths), np.r_[0, np.cumsum(lengths)]
-        derived = tuple(part for found in self.derived if len((part := found.take(rows)).rows))
         return Operator(
             self.names, self.variable[rows], starts, self.points[entries], self.weights[entries], derived
         )
@@ -148,25 +209,51 @@ class Operator:
             if (own := codes == code).any():
                 yield name, own
 
-    def reads(self) -> dict[str, np.ndarray]:
-        """The flat indices that are read of each state variable, in ascending order."""
+    def _reads(self) -> Iterator[tuple[str, np.ndarray | Read]]:
+        yield from ((name, self.points[own]) for name, own in self._entries())
+        for found in self.derived:
+            if isinstance(found, Sampled):
+                yield from ((read.name, read) for read in found.reads())
+            else:
+                yield from (read for operator in found.inputs.values() for read in operator._reads())
+
+    def reads(self, names: Collection[str] | None = None) -> dict[str, np.ndarray]:
+        """The flat indices that are read of each variable, or of these, in ascending order."""
         found: dict[str, list[np.ndarray]] = {}
-        for operator in (self, *(one for derived in self.derived for one in derived.inputs.values())):
-            for name, own in operator._entries():
-                found.setdefault(name, []).append(operator.points[own])
+        for name, read in self._reads():
+            if names is None or name in names:
+                found.setdefault(name, []).append(read.points.reshape(-1) if isinstance(read, Read) else read)
         return {name: np.unique(np.concatenate(points)) for name, points in found.items()}
 
     def compact(self) -> tuple[dict[str, np.ndarray], "Operator"]:
         """`reads`, and the same operator for fields that hold those points alone."""
         reads = self.reads()
-        return reads, self._renumbered(reads)
 
-    def _renumbered(self, reads: dict[str, np.ndarray]) -> "Operator":
-        points = np.empty_like(self.points)
-        for name, own in self._entries():
-            points[own] = np.searchsorted(reads[name], self.points[own])
-        derived = tuple(
-            replace(found, inputs={name: one._renumbered(reads) for name, one in found.inputs.items()})
-            for found in self.derived
-        )
-        return replace(self, points=points, derived=derived)
+        def renumbered(read: Read) -> Read:
+            return Read(read.name, np.searchsorted(reads[read.name], read.points), np.zeros_like(read.steps))
+
+        return reads, self._mapped(renumbered, reads)
+
+    def with_fixed(self, reads: Mapping[str, np.ndarray], values: Mapping[str, np.ndarray]) -> "Operator":
+        """For fields that lack some variables, whose `values` at their `reads` are given here."""
+
+        def fixed(read: Read) -> Read | Known:
+            if read.name not in values:
+                return read
+            return Known(values[read.name][np.searchsorted(reads[read.name], read.points)])
+
+        return self._mapped(fixed, None)
+
+    def _mapped(self, change: Change, reads: Mapping[str, np.ndarray] | None) -> "Operator":
+        """With `reads`, the matrix's points are renumbered as places in those."""
+        points = self.points if reads is None else np.empty_like(self.points)
+        for name, own in () if reads is None else self._entries():
+            points[own] = np.searchsorted((reads or {})[name], self.points[own])
+        derived = []
+        for found in self.derived:
+            if isinstance(found, Sampled):
+                derived.append(found.mapped(change))
+            else:
+                inputs: Any = {name: one._mapped(change, reads) for name, one in found.inputs.items()}
+                derived.append(replace(found, inputs=inputs))  # type: ignore[arg-type]
+        return replace(self, points=points, derived=tuple(derived))

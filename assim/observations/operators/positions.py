@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterator
-from functools import cache, partial
+from functools import cache, cached_property, partial
 from operator import attrgetter
 
 import numpy as np
@@ -10,12 +10,20 @@ import pandas as pd
 
 from assim.errors import InputError
 from assim.observations.table import Place, categories, numbers, reject, require_column, row_namer
-from assim.state.coordinates import Coordinate
-from assim.state.layout import Layout, Variable
+from assim.state.coordinates import Coordinate, may_count
+from assim.state.layout import Layout
+from assim.state.physics import sea_depth
+from assim.state.records import REAL, nanoseconds
 from assim.state.units import conversion
+from assim.state.variable import Variable
 
 _UP = {"height": 1.0, "altitude": 1.0, "depth": -1.0}
+PHYSICAL = (*_UP, "pressure", "air_pressure")  # columns that never hold the number of a level
 _SHORT = {"longitude": ["lon", "long", "lng"], "latitude": ["lat"]}
+_TRUE_LEVELS = (
+    "name the variable that holds their depths, heights, pressures or thicknesses, as in "
+    "--coordinates pressure=NAME, or give the coordinate its units"
+)
 _LIMITS = {"longitude": (720, "is it a fill value?"), "latitude": (90, "are the columns swapped?")}
 
 
@@ -42,14 +50,18 @@ class Positions:
 
     def _spellings(self, coordinate: Coordinate) -> Iterator[tuple[str, float]]:
         """Column names, each with the sign that turns it into the coordinate."""
+        if coordinate.counts and coordinate.kind == "vertical":
+            yield from (
+                (name, 1.0) for name in (coordinate.name, coordinate.axis) if name.lower() not in PHYSICAL
+            )
+            yield from [("level", 1.0)] * (coordinate.name.lower() in PHYSICAL or coordinate.axis in PHYSICAL)
+            return
         yield coordinate.name, 1.0
         if coordinate.quantity in _UP:
             yield from ((word, sign * _UP[coordinate.quantity]) for word, sign in _UP.items())
         elif coordinate.quantity:
             yield from (("pressure", 1.0), ("air_pressure", 1.0))
-        # The index of a level is no depth, whatever the dimension is called.
-        if not (coordinate.numbered and coordinate.kind == "vertical"):
-            yield coordinate.axis, 1.0
+        yield coordinate.axis, 1.0
         sort = attrgetter("axis", "quantity", "numbered")
         yield from ((found.name, 1.0) for found in self._coordinates if sort(found) == sort(coordinate))
         yield from ((word, 1.0) for word in _SHORT.get(coordinate.axis, ()))
@@ -63,7 +75,15 @@ class Positions:
         return found
 
     def _converted(self, column: str, coordinate: Coordinate, rows: np.ndarray) -> np.ndarray:
-        if coordinate.kind == "time" and self.table[column].dtype.kind == "M":
+        if coordinate.kind == "time" and (kind := self.table[column].dtype.kind) in "MO":
+            if not coordinate.calendar:
+                raise InputError(
+                    f"the observations have dates, but the records along {coordinate.name!r} have "
+                    "none; choose "
+                    f"the one to analyse, as in --time {coordinate.values.reshape(-1)[-1]:g}"
+                )
+            if (coordinate.calendar, kind) != (REAL, "M"):
+                return nanoseconds(self.table[column].to_numpy()[rows], coordinate.calendar)
             return self.table[column].to_numpy("M8[ns]")[rows].astype(np.int64).astype(np.float64)
         values = self.numbers(column)[rows]
         if f"{column}_units" not in self.table:
@@ -75,6 +95,12 @@ class Positions:
             own = (codes[rows] == code) & ~np.isnan(values)
             if units == "period" and (coordinate.period or np.nanmax(np.abs(coordinate.values)) <= 1):
                 values[own] *= coordinate.period or 1.0
+            elif own.any() and not target and coordinate.kind == "vertical" and may_count(coordinate):
+                if conversion(str(units), "m") or conversion(str(units), "Pa"):
+                    raise InputError(
+                        f"{self._place(rows[own.argmax()])}: {column} is in {units!r}, and the state's "
+                        f"{coordinate.name} only numbers its levels; {_TRUE_LEVELS}"
+                    )
             elif own.any() and (target or units == "period"):
                 change = _degrees(units) if coordinate.kind in _SHORT else None
                 if (change := change or conversion(str(units), str(target))) is None:
@@ -100,13 +126,79 @@ class Positions:
             return np.full(len(rows), np.nan)
         return np.where(np.isfinite(positions), positions, np.nan)
 
+    @cached_property
+    def _in_decibars(self) -> np.ndarray:
+        if "pressure" not in self.table or "pressure_units" not in self.table:
+            return np.zeros(len(self.table), bool)
+        codes, spellings = self.categories("pressure_units")
+        return np.array([conversion(str(units), "dbar") == (1.0, 0.0) for units in spellings] + [False])[
+            codes
+        ]
+
+    @property
+    def has_sea_pressure(self) -> bool:
+        return bool(self._in_decibars.any())
+
+    def by_sea_pressure(self, coordinate: Coordinate, rows: np.ndarray) -> np.ndarray:
+        """The depths or heights of the rows that give a pressure in decibars, as ocean profiles do."""
+        self.read["pressure"] = self.numbers("pressure")
+        pressure = np.where(self._in_decibars[rows], np.maximum(self.read["pressure"][rows], 0.0), np.nan)
+        scale = (conversion("m", coordinate.units or "m") or (np.nan,))[0]
+        return (
+            -_UP[str(coordinate.quantity)] * scale * sea_depth(pressure, self.angle("latitude", rows, 45.0))
+        )
+
+    def angle(self, kind: str, rows: np.ndarray, otherwise: float) -> np.ndarray:
+        """The rows' longitudes or latitudes, where a rough one will do."""
+        found = next((one for one in self._coordinates if one.kind == kind), None)
+        return (
+            np.full(len(rows), otherwise)
+            if found is None
+            else np.nan_to_num(self.given(found, rows), nan=otherwise)
+        )
+
+    def require_level(self, variable: Variable, rows: np.ndarray, lacking: np.ndarray) -> None:
+        """A depth or a pressure must never be offered up as the number of a level."""
+        if not lacking.any():
+            return
+        known = [found for found in (*variable.levels, *variable.verticals) if found.quantity]
+        given = [
+            name
+            for name in PHYSICAL
+            if name in self.table and self.table[name].notna().to_numpy()[rows[lacking]].any()
+        ]
+        if given and (known or variable.verticals[0].is_nominal):
+            has = " or ".join(dict.fromkeys(str(found.quantity) for found in known))
+            why = (
+                f"are known by their {has}"
+                if known
+                else f"along {variable.verticals[0].name!r} are only nominal"
+            )
+            raise InputError(
+                f"{self._place(rows[lacking.argmax()])}: the observation gives its {given[0]}, but "
+                "the levels of "
+                f"{variable.name!r} {why}; "
+                + ("a pressure in the sea needs pressure_units = 'dbar'; " * ("depth" in has))
+                + _TRUE_LEVELS
+            )
+        self.require([*variable.levels, *variable.verticals][0], variable, rows, lacking)
+
     def require(
         self, coordinate: Coordinate, variable: Variable, rows: np.ndarray, lacking: np.ndarray
     ) -> None:
         if not lacking.any():
             return
-        name = coordinate.axis if coordinate.kind in _SHORT and len(coordinate.dims) > 1 else coordinate.name
+        made_up = " " in coordinate.name or (coordinate.kind in _SHORT and len(coordinate.dims) > 1)
+        name = coordinate.axis if made_up else next(self._spellings(coordinate))[0]
         if not self.columns(coordinate):
+            if coordinate.kind not in (*_SHORT, "vertical", "time") and {"lon", "longitude"} & {
+                *self._columns
+            }:
+                raise InputError(
+                    f"the observations give a longitude and latitude, but {variable.name!r} has none, only "
+                    f"{coordinate.name!r}; give the file that has them as --grid, or name them as in "
+                    "--coordinates longitude=NAME latitude=NAME"
+                )
             also = f" (or {coordinate.quantity!r})" if coordinate.quantity not in (None, name) else ""
             require_column(self.table, name, f"{also}, which observations of {variable.name!r} need")
         reject(lacking, self.namer(rows), f"an observation of {variable.name!r} needs its {name}")

@@ -7,12 +7,13 @@ import pandas as pd
 
 from assim.errors import InputError
 from assim.observations.operators.matcher import Matcher
-from assim.observations.operators.observation_operator import Operator
+from assim.observations.operators.observation_operator import Combined, Operator
 from assim.observations.operators.stencils import Placed
 from assim.observations.status import Status
 from assim.observations.table import by_unit
 from assim.state.geometry import Geometry
-from assim.state.layout import Layout, Variable
+from assim.state.layout import Layout
+from assim.state.variable import Variable
 
 
 class Boxes:
@@ -54,6 +55,11 @@ class Boxes:
 def _merge_rows(operator: Operator, rows: np.ndarray, into: np.ndarray, shares: np.ndarray) -> Operator:
     """The operator in which each row of `into` is the sum of shares × rows that go into it."""
     count = len(operator.variable)
+    derived = [
+        own.merged(rows, into, shares) if isinstance(own, Combined) else own for own in operator.derived
+    ]
+    if not len((operator := replace(operator, derived=tuple(derived))).points):
+        return operator
     unchanged = np.setdiff1d(np.arange(count), into)
     targets, factors = np.r_[unchanged, into], np.r_[np.ones(len(unchanged)), shares]
     taken = replace(operator, derived=()).take(np.r_[unchanged, rows])
@@ -73,12 +79,22 @@ def reduce_density(found: Matcher, boxes: Boxes, windows: np.ndarray | None) -> 
     When superobbing, that one becomes the mean of them all, weighted by w = σ⁻² / Σσ⁻². So do its operator
     and its position, and its error is (Σσ⁻²)^(−1/2).
     """
-    rows = ((found.status == Status.USED) & ~np.isnan(boxes.size)).nonzero()[0]
+    rows = ((found.status == Status.USED) & ~np.isnan(boxes.size) & ~found.doubtful).nonzero()[0]
     if len(rows) == 0:
         return
     cycles = np.zeros(len(rows)) if windows is None else windows[rows]
+    ways = np.zeros(len(found.status))  # rows are merged only with those that are worked out in the same way
+    for number, own in enumerate(found.operator.derived, 1):
+        ways[own.rows] = number * isinstance(own, Combined)
     keys = np.stack(
-        [*boxes.keys[:, rows], boxes.size[rows], boxes.merged[rows], found.operator.variable[rows], cycles]
+        [
+            *boxes.keys[:, rows],
+            boxes.size[rows],
+            boxes.merged[rows],
+            found.operator.variable[rows],
+            ways[rows],
+            cycles,
+        ]
     )
     keys = keys[[True, *(np.ptp(keys[1:], axis=1) > 0)]]
     order = np.lexsort((found.value[rows], boxes.off_centre[rows], found.error_std[rows], *keys))
@@ -89,7 +105,7 @@ def reduce_density(found: Matcher, boxes: Boxes, windows: np.ndarray | None) -> 
     if not merged.any():
         return
     rows, first = rows[merged], first[merged]
-    for derived in found.operator.derived:
+    for derived in found.operator.functions:
         if np.isin(derived.rows, rows).any():
             raise InputError(
                 f"{derived.name!r} has a function as its operator, so it cannot be superobbed; thin it"

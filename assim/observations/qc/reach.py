@@ -7,8 +7,9 @@ from assim.kernels.search import Index, spatial_order
 from assim.observations.operators.matcher import Matcher
 from assim.observations.status import Status
 from assim.state.geometry import VERTICAL, Geometry
-from assim.state.layout import Layout, Variable
+from assim.state.layout import Layout
 from assim.state.tiles import make_tiles
+from assim.state.variable import Variable
 
 _BLOCK = 1 << 15  # observations
 _TILE_MEMBERS = 8  # as which the tiles are sized
@@ -18,8 +19,8 @@ def mark_out_of_reach(found: Matcher, layout: Layout, geometry: Geometry) -> Non
     """They stay in use if a variable has no place, since all observations reach that."""
     operator, doubtful = found.operator, []
     for code, name in enumerate(operator.names):
-        variable = layout.variables.get(name)
-        if variable is not None and _is_fine(variable, geometry):
+        variable = found.grids.get(name)
+        if variable is not None and variable.name in layout.variables and _is_fine(variable, geometry):
             continue
         rows = np.flatnonzero((operator.variable == code) & (found.status == Status.USED))
         for first in range(0, len(rows), _BLOCK):
@@ -30,7 +31,10 @@ def mark_out_of_reach(found: Matcher, layout: Layout, geometry: Geometry) -> Non
     if not len(rows := np.concatenate([np.empty(0, np.intp), *doubtful])):
         return
     rows = rows[spatial_order(found.points.take(rows, 1))]
-    if not len(rows := rows[~_reach_any(found.points.take(rows, 1), layout, geometry)]):
+    points = found.points.take(rows, 1)
+    if any(own.terms for variable in layout.grids for own in geometry.coordinates_of(variable)):
+        points[3:] = np.nan  # where the levels will be is not known yet
+    if not len(rows := rows[~_reach_any(points, layout, geometry)]):
         return
     if all(map(geometry.coordinates_of, layout.variables.values())):
         found.status[rows] = Status.OUT_OF_REACH

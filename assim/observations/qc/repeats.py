@@ -30,7 +30,7 @@ def mark_repeats(found: Matcher, table: pd.DataFrame, order: np.ndarray) -> None
             f"{place(order[rows[same][0]])} repeats an earlier row{_more(same)}, and is left out; "
             f"number separate measurements in a column {REPLICATE!r}"
         )
-    arguments = [name for derived in found.operator.derived for name in derived.columns]
+    arguments = [name for derived in found.operator.functions for name in derived.columns]
     telling = [name for name in own if name in (*_MEASUREMENT, *found.positions.read, *arguments)]
     if (alike := own.duplicated(telling).to_numpy() & ~same).any():
         warn(

@@ -18,7 +18,7 @@ from assim.observations.readers.options import Options, asked_variables, listed,
 from assim.observations.readers.raw_table import RawTable
 from assim.observations.status import Status
 from assim.observations.table import RESERVED, mark, set_units
-from assim.state.conventions import classify, named_by
+from assim.state.meanings import classify, named_by
 from assim.state.packing import find_packing
 
 _RAGGED = ("sample_dimension", "instance_dimension")

@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from dataclasses import replace
 from functools import partial
 from itertools import groupby
@@ -16,12 +16,17 @@ import xarray as xr
 from assim.errors import InputError, suggest
 from assim.models.contracts.archive import Archive
 from assim.state.clock import as_times
-from assim.state.conventions import with_coordinates
+from assim.state.conventions.describing import describe
+from assim.state.conventions.plugin import PLAIN, Choice as Family, find_conventions
+from assim.state.meanings import with_coordinates
+from assim.state.records import record_times
 from assim.state.references import drop_unless_named
 from assim.store.files import Spread
-from assim.store.input.datasets import members_in, open_dataset
+from assim.store.input.assembly import grid_names, open_member
+from assim.store.input.member_files import member_files
 from assim.store.input.numbering import warn_of_gaps
-from assim.store.input.stacking import Part, anchored, grid_names, stack
+from assim.store.input.priors import open_grid
+from assim.store.input.stacking import Part, anchored, stack
 from assim.store.input.urls import Location
 
 
@@ -33,6 +38,7 @@ class Entry(NamedTuple):
     members: int
 
 
+Source = xr.Dataset | list[Location]  # the files of one member at some times, or one file of several
 Choice = tuple[Entry, np.ndarray | None]  # and which of its members, if not all
 
 
@@ -62,12 +68,16 @@ class Catalogue:
 
     def __init__(self, archive: Archive) -> None:
         self.archive, given = archive, archive.path
-        self._sources: list[Any] = [given] if isinstance(given, xr.Dataset) else members_in(given)
+        groups = [] if isinstance(given, xr.Dataset) else member_files(given)
+        self._sources: list[Source] = [own for files in groups for own in _by_times(files, archive)]
+        self._sources += [given] if isinstance(given, xr.Dataset) else []
         by_time: dict[Any, list[Entry]] = defaultdict(list)
         self._timeless: list[Entry] = []
         sample = None
         for source in range(len(self._sources)):
-            with _open(self._sources[source]) as dataset:
+            with _open(self._sources[source], archive) as dataset:
+                if not source:
+                    self._describe(dataset)
                 members, times = dataset.sizes.get(archive.member_dim, 1), self._times_in(dataset, source)
                 scalar = times is None or dataset[archive.time_dim].ndim == 0
             if times is None:
@@ -85,12 +95,25 @@ class Catalogue:
         ensembles = {tuple(entry.source for entry in own) for own in (self._timeless, *self._entries)}
         warn_of_gaps([self._label(source) for source in max(sorted(ensembles), key=len)])
 
+    def _describe(self, dataset: xr.Dataset) -> None:
+        """Learn the conventions, and what they need of the variables that never change."""
+        archive = self.archive
+        dims = (
+            archive.member_dim,
+            *(dataset[archive.time_dim].dims if archive.time_dim in dataset.variables else ()),
+        )
+        with open_grid(archive.grid, archive.conventions) as grid:
+            one = dataset.isel({dim: 0 for dim in dims if dataset.sizes.get(dim)})
+            model = describe(one, grid, archive.conventions, archive.coordinates)
+        self.conventions, self._needed = archive.conventions or model.family or PLAIN, model.used
+
     @property
     def name(self) -> str:
         return "the archive" if isinstance(self.archive.path, xr.Dataset) else f"archive {self.archive.path}"
 
     def _label(self, source: int) -> str:
-        return "the archive" if isinstance(self._sources[source], xr.Dataset) else str(self._sources[source])
+        found = self._sources[source]
+        return "the archive" if isinstance(found, xr.Dataset) else str(found[0])
 
     def _times_in(self, dataset: xr.Dataset, source: int) -> np.ndarray | None:
         archive, label, name = self.archive, self._label(source), self.archive.time_dim
@@ -173,22 +196,55 @@ class Catalogue:
         openers = []
         for source, own in groupby(choices, lambda choice: choice[0].source):
             found = self._sources[source]
-            found = found if isinstance(found, xr.Dataset) else anchored(found)
-            settings = replace(self.archive, path=found)  # without a list of all the files, to travel light
-            openers.append(partial(_chosen_states, found, self._label(source), settings, list(own)))
+            found = found if isinstance(found, xr.Dataset) else list(map(anchored, found))
+            settings = replace(self.archive, path=found, grid=None)  # without all the files, to travel light
+            openers.append(
+                partial(_chosen_states, found, self._label(source), settings, self._needed, list(own))
+            )
         return stack(openers, self.archive.member_dim, self.spread)
 
 
-def _open(source: xr.Dataset | Location) -> AbstractContextManager[xr.Dataset]:
-    return nullcontext(source) if isinstance(source, xr.Dataset) else open_dataset(source)
+def _with_times(dataset: xr.Dataset, conventions: Family) -> xr.Dataset:
+    """Under the name `time`, whatever a known model calls its records and however it writes their dates."""
+    name, family = find_conventions(conventions, [dataset])
+    stated = family.times(dataset)
+    if (stated is None and (not name or "time" in dataset.variables)) or (
+        times := record_times(dataset, stated)
+    ) is None:
+        return dataset
+    return dataset.drop_vars("time", errors="ignore").assign_coords(time=times)
+
+
+@contextmanager
+def _open(source: Source, archive: Archive) -> Iterator[xr.Dataset]:
+    with ExitStack() as stack:
+        dataset = (
+            source
+            if isinstance(source, xr.Dataset)
+            else stack.enter_context(open_member(source, archive.conventions)).dataset
+        )
+        yield _with_times(dataset, archive.conventions) if archive.time_dim == "time" else dataset
+
+
+def _by_times(files: list[Location], archive: Archive) -> list[list[Location]]:
+    """One member's files, in sets that hold the same times. One that holds none goes with each."""
+    if len(files) == 1:
+        return [files]
+    sets: dict[tuple, list[Location]] = defaultdict(list)
+    for file in files:
+        with _open([file], archive) as dataset:
+            times = dataset.variables.get(archive.time_dim)
+            sets[() if times is None else tuple(times.values.reshape(-1).tolist())].append(file)
+    timeless = sets.pop((), [])
+    return [own + timeless for own in sets.values()] or [timeless]
 
 
 @contextmanager
 def _chosen_states(
-    source: xr.Dataset | Location, label: str, archive: Archive, choices: list[Choice]
+    source: Source, label: str, archive: Archive, needed: set[str], choices: list[Choice]
 ) -> Iterator[list[Part]]:
-    with _open(source) as dataset:
-        (states, time_dim), parts = _states(dataset, archive), []
+    with _open(source, archive) as dataset:
+        (states, time_dim), parts = _states(dataset, archive, needed), []
         for entry, members in choices:
             state = states if entry.position is None else states.isel({time_dim: entry.position})
             if members is not None and len(members) < entry.members:
@@ -197,7 +253,7 @@ def _chosen_states(
         yield parts
 
 
-def _states(dataset: xr.Dataset, archive: Archive) -> tuple[xr.Dataset, Any]:
+def _states(dataset: xr.Dataset, archive: Archive, needed: set[str]) -> tuple[xr.Dataset, Any]:
     """Without what only labels a time or a member, and the dimension of its times."""
     time_dim = None
     if archive.time_dim in dataset.variables:
@@ -206,7 +262,11 @@ def _states(dataset: xr.Dataset, archive: Archive) -> tuple[xr.Dataset, Any]:
         labels = [archive.time_dim, time.attrs.get("bounds", time.encoding.get("bounds"))]
         dataset = dataset.drop_vars(labels, errors="ignore")
     if archive.coordinates:
-        dataset = with_coordinates(dataset, **archive.coordinates)
+        listed = {
+            role: [names] if isinstance(names, str) else names for role, names in archive.coordinates.items()
+        }
+        own = {role: [name for name in names if name in dataset.variables] for role, names in listed.items()}
+        dataset = with_coordinates(dataset, **own)  # the others are the grid's
     grid = grid_names(dataset)
     labels = [
         name
@@ -217,6 +277,6 @@ def _states(dataset: xr.Dataset, archive: Archive) -> tuple[xr.Dataset, Any]:
     fixed = [name for name in state if {time_dim, archive.member_dim}.isdisjoint(dataset[name].dims)]
     if len(fixed) < len(state):  # such as a bathymetry, which is no part of the state
         labels += [name for name in fixed if name not in (archive.variables or ())]
-    dataset = drop_unless_named(dataset, labels, [name for name in fixed if name in labels])
+    dataset = drop_unless_named(dataset, labels, [name for name in fixed if name in labels], needed)
     # In one order, which the last bits depend on: Zarr keeps none.
     return dataset[sorted(dataset.variables, key=str)], time_dim

@@ -6,7 +6,6 @@ from contextlib import AbstractContextManager, ExitStack, contextmanager
 from functools import partial
 from itertools import accumulate, chain
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -14,12 +13,11 @@ from xarray.backends import BackendArray
 from xarray.core import indexing
 
 from assim.errors import InputError, warn
-from assim.state.coordinates import coordinate_variables
+from assim.state.coordinates import moving_levels
 from assim.state.packing import find_packing, same_rules, without_rules
-from assim.state.references import cell_variables
 from assim.store.files import Spread
-from assim.store.input.datasets import open_dataset
-from assim.store.input.numbering import warn_of_gaps
+from assim.store.input.assembly import PART, grid_names
+from assim.store.input.member_files import ADVICE
 from assim.store.input.urls import Location
 from assim.store.lazy import read_through
 
@@ -27,6 +25,7 @@ Part = tuple[str, xr.Dataset]  # what to call it in a message, and one or more m
 Opener = Callable[[], AbstractContextManager[list[Part]]]  # of one file
 
 MEMBER_FILES = "assim_member_files"  # in an ensemble's encoding: each member's file, if there are several
+_OWN_LEVELS = "assim_own_levels"  # in the encoding of a vertical coordinate that is not the first member's
 _OPENING = threading.Lock()  # dask workers may be threads of one process, and HDF5 is not thread-safe
 
 
@@ -59,24 +58,25 @@ class _Stacked(BackendArray):
         return values if isinstance(key[0], slice) else values[0]
 
 
-def grid_names(state: xr.Dataset) -> set[Any]:
-    """The coordinates, however they are marked, and what else describes their cells."""
-    return {*state.coords} | coordinate_variables(state) | cell_variables(state)
-
-
 def check_alike(part: Part, first: Part, member_dim: str) -> None:
-    """The same variables, sizes, units and grid."""
+    """The same variables, sizes, units and grid. Levels that differ by column may differ here too."""
     (label, own), (first_label, model) = part, first
+    if own.encoding.get(PART) != model.encoding.get(PART):
+        raise InputError(
+            f"{label} and {first_label} are different parts of one grid, and no two members; {ADVICE}"
+        )
     if strays := sorted(map(str, own.variables.keys() ^ model.variables.keys())):
         has, lacks = (label, first_label) if strays[0] in own.variables else (first_label, label)
-        raise InputError(f"{has} has a variable {strays[0]!r}, and {lacks} has not")
-    grid = grid_names(model)
+        raise InputError(f"{has} has a variable {strays[0]!r}, and {lacks} has not; {ADVICE}")
+    grid, levels = grid_names(model), moving_levels(model)
     for name, wanted in model.variables.items():
         found = own.variables[name]
         sizes = [
             {dim: size for dim, size in one.sizes.items() if dim != member_dim} for one in (found, wanted)
         ]
-        if sizes[0] != sizes[1] or (member_dim in found.dims) != (member_dim in wanted.dims):
+        if sizes[0] != sizes[1] or (
+            (member_dim in found.dims) != (member_dim in wanted.dims) and name not in levels
+        ):
             raise InputError(
                 f"{name!r} has sizes {dict(found.sizes)} in {label}, "
                 f"but {dict(wanted.sizes)} in {first_label}"
@@ -87,8 +87,11 @@ def check_alike(part: Part, first: Part, member_dim: str) -> None:
                     f"{name!r} has {key} {found.attrs.get(key)!r} in {label}, "
                     f"but {wanted.attrs.get(key)!r} in {first_label}"
                 )
-        shared = name in grid and wanted.ndim and member_dim not in wanted.dims
+        shared = name in grid and wanted.ndim and member_dim not in (*wanted.dims, *found.dims)
         if shared and not wanted.equals(found.transpose(*wanted.dims)):
+            if name in levels:
+                found.encoding = found.encoding | {_OWN_LEVELS: True}
+                continue
             raise InputError(f"{label} has other values of coordinate {name!r} than {first_label}")
 
 
@@ -118,7 +121,9 @@ def _joined(parts: Sequence[Part], member_dim: str) -> xr.Dataset:
             variables[name] = variable
             continue
         pieces = [found.variables[name] for _, found in parts]
-        if member_dim in first.dims:
+        if any(_OWN_LEVELS in piece.encoding for piece in pieces):
+            varies = True
+        elif member_dim in first.dims:
             varies = member_dim in variable.dims
         elif variable.ndim == 0 and (name in grid or variable.dtype.kind != "f"):
             varies = name == member_dim or not all(variable.equals(piece) for piece in pieces[1:])
@@ -165,25 +170,12 @@ def stack(openers: Sequence[Opener], member_dim: str, spread: Spread | None) -> 
             parts += chain.from_iterable(spread(jobs))
         joined = _joined(parts, member_dim).copy()
         labels = [label for label, own in parts for _ in range(own.sizes.get(member_dim, 1))]
-        joined.encoding = joined.encoding | {MEMBER_FILES: labels if len({*labels}) > 1 else []}
+        joined.encoding = {key: own for key, own in joined.encoding.items() if key != PART} | {
+            MEMBER_FILES: labels if len({*labels}) > 1 else []
+        }
         yield joined
 
 
 def anchored(location: Location) -> Location:
     """As a process with another working folder must be told it."""
     return location.absolute() if isinstance(location, Path) else location
-
-
-@contextmanager
-def _whole_file(label: str, location: Location) -> Iterator[list[Part]]:
-    with open_dataset(location) as dataset:
-        yield [(label, dataset)]
-
-
-def open_ensemble(
-    paths: Sequence[Location], member_dim: str, spread: Spread | None = None
-) -> AbstractContextManager[xr.Dataset]:
-    """One file that holds all the members, or several that hold one or more each."""
-    warn_of_gaps(paths)
-    openers = [partial(_whole_file, str(path), anchored(path) if spread else path) for path in paths]
-    return stack(openers, member_dim, spread)

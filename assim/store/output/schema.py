@@ -11,10 +11,11 @@ import xarray as xr
 from numpy.typing import DTypeLike
 
 from assim.errors import InputError
-from assim.state.conventions import named_by
-from assim.state.layout import Layout, Variable
+from assim.state.layout import Layout
+from assim.state.meanings import named_by
 from assim.state.packing import RANGE_KEYS, find_packing, is_packed
 from assim.state.references import REFERENCES, references
+from assim.state.variable import Variable
 from assim.store.output.chunks import Chunks
 
 FORMAT = 2

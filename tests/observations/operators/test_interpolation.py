@@ -159,7 +159,9 @@ def test_masks_differ_by_level():
             {"units": {"height": "m"}},
             2000,
         ),
-        ("lev", [1e5, 85e3, 5e4], {"units": "Pa"}, {"pressure": 700}, {"units": {"pressure": "hPa"}}, 7e4),
+        # The air's pressure is interpolated in its logarithm, where 600 lies halfway from 900 to 400.
+        ("lev", [1e5, 9e4, 4e4], {"units": "Pa"}, {"pressure": 600}, {"units": {"pressure": "hPa"}}, 6.5e4),
+        ("lev", [100, 400, 900], {"units": "dbar"}, {"pressure": 600}, {"units": {"pressure": "dbar"}}, 600),
         ("deptht", [5, 15, 40], {}, {"depth": 0}, {}, 5),
         ("z", [-40, -15, -5], {"positive": "up", "units": "m"}, {"depth": 1}, {}, -5),
         ("depth", [5, 15, 40], {}, {"depth": -1}, {}, np.nan),

@@ -23,7 +23,8 @@ import xarray as xr
 
 import assim
 from assim.store.input.datasets import members_in, open_dataset
-from assim.store.input.stacking import open_ensemble
+from assim.store.input.member_files import member_files
+from assim.store.input.priors import open_ensemble
 from cluster_models import assert_same_bits, drift_run
 from stored_cases import ensemble, table
 
@@ -129,7 +130,7 @@ def test_a_file_and_a_pattern_give_what_they_do_on_disk(folder, how, form):
             posterior = assim.analyse(url.format(pattern), table(), METHOD)
             xr.testing.assert_identical(posterior, assim.analyse(folder / pattern, table(), METHOD))
             xr.testing.assert_allclose(posterior, expected, atol=1e-6)
-            with open_ensemble(members_in(url.format(pattern)), "member") as opened:
+            with open_ensemble(member_files(url.format(pattern)), "member") as opened:
                 sent = pickle.dumps(opened.isel(member=slice(1, 4)))
             with pickle.loads(sent) as received:
                 xr.testing.assert_equal(received, prior.isel(member=slice(1, 4)))

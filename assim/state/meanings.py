@@ -11,6 +11,8 @@ from assim.state.units import METRES, PASCALS
 
 Kind = Literal["longitude", "latitude", "cartesian", "vertical", "time", "unknown"]
 OVERRIDE = "assim_coordinates"
+NOMINAL = "assim_nominal"  # the attribute of levels that lie where they say only over flat ground
+_OTHER_ROLES = ("mask", "land", "thickness")  # of variables that are no coordinates
 
 
 class Meaning(NamedTuple):
@@ -73,7 +75,8 @@ def with_coordinates(state: xr.Dataset, **roles: str | Sequence[str]) -> xr.Data
         It is a model's state or an ensemble of them, and is not changed.
     **roles : str or list of str
         Each keyword is longitude, latitude, x, y, depth, height, pressure or level. It names the variable
-        that holds this, or several variables for a staggered grid.
+        that holds this, or several variables for a staggered grid. Likewise `mask` names one that is 0 on
+        land or where it is dry, `land` one that is 0 in the sea, and `thickness` that of the layers.
 
     Returns
     -------
@@ -91,13 +94,21 @@ def with_coordinates(state: xr.Dataset, **roles: str | Sequence[str]) -> xr.Data
     given = {
         name: role for role, names in roles.items() for name in ([names] if isinstance(names, str) else names)
     }
-    note = " ".join(f"{role}: {name}" for name, role in (overrides(state) | given).items())
+    note = " ".join(f"{role}: {name}" for name, role in (_roles(state) | given).items())
     state = state.assign_attrs({OVERRIDE: note})
-    overrides(state)
+    _roles(state)
     return state
 
 
 def overrides(state: xr.Dataset) -> dict[str, str]:
+    return {name: role for name, role in _roles(state).items() if role in _ROLES}
+
+
+def other_roles(state: xr.Dataset) -> dict[str, str]:
+    return {name: role for name, role in _roles(state).items() if role in _OTHER_ROLES}
+
+
+def _roles(state: xr.Dataset) -> dict[str, str]:
     """The role of each variable that the attribute `assim_coordinates` names."""
     note = str(state.attrs.get(OVERRIDE, ""))
     before, *pairs = re.split(r"(\w+):\s", note)
@@ -107,10 +118,10 @@ def overrides(state: xr.Dataset) -> dict[str, str]:
         )
     roles = {name.strip(): role for role, name in zip(pairs[::2], pairs[1::2], strict=True)}
     for name, role in roles.items():
-        check_choice("coordinate role", role, _ROLES)
+        check_choice("coordinate role", role, [*_ROLES, *_OTHER_ROLES])
         if name not in state.variables:
             raise InputError(f"the state has no {name!r} to be its {role}; {suggest(name, state.variables)}")
-        if state.variables[name].dtype.kind not in "iuf":
+        if state.variables[name].dtype.kind not in ("biuf" if role in ("mask", "land") else "iuf"):
             raise InputError(f"{name!r} cannot be the {role}: it is {state.variables[name].dtype}")
     return roles
 
@@ -135,7 +146,7 @@ def _cf_says(role: str, attrs: dict[str, str]) -> bool:
 def _vertical(named: Meaning, attrs: dict[str, str]) -> Meaning:
     units, standard = attrs.get("units"), attrs.get("standard_name", "")
     quantity = _QUANTITIES.get(standard, named.quantity)
-    if standard.endswith("_coordinate"):  # parametric: in metres or pascals only where the ground is flat
+    if standard.endswith("_coordinate") or NOMINAL in attrs:  # true only where the ground is flat
         quantity = None
     elif units in PASCALS:
         quantity = "pressure"
@@ -157,7 +168,8 @@ def classify(name: str, variable: xr.Variable, role: str | None = None) -> Meani
         if _cf_says(angle, attrs):
             return _ROLES[angle]
     stated = "positive" in attrs or attrs.get("standard_name") in _QUANTITIES
-    if _cf_says("Z", attrs) or stated or (units in PASCALS and variable.dims == (name,)):
+    in_pascals = units in PASCALS and (variable.dims == (name,) or name.lower() in ("p", "pres"))
+    if _cf_says("Z", attrs) or stated or in_pascals:
         return _vertical(named, attrs)
     if _cf_says("T", attrs) or name.lower() == "time":
         return Meaning("time", "time")

@@ -1,0 +1,1 @@
+"""What each family of models means by its files. assim finds them through entry points."""

@@ -1,0 +1,71 @@
+"""What several families' conventions share."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import xarray as xr
+
+import assim
+
+GRAVITY = 9.80665
+SEA_LEVEL, POTENTIAL = "sea_surface_height_above_geoid", "sea_water_potential_temperature"
+PRACTICAL, CURRENT = "sea_water_practical_salinity", "sea_water_velocity"
+
+
+def text_times(variable: xr.Variable) -> xr.Variable:
+    """From text such as 2005-08-28_12:00:00, whose characters may have a dimension of their own."""
+    values, dims = variable.values, variable.dims
+    if values.dtype == "S1" and values.ndim:
+        values, dims = np.ascontiguousarray(values).view(f"S{values.shape[-1]}")[..., 0], dims[:-1]
+    texts = [
+        (own.decode() if isinstance(own, bytes) else str(own)).strip("\0 ").replace("_", "T")
+        for own in values.flat
+    ]
+    return xr.Variable(dims, np.array(texts, object).reshape(values.shape))
+
+
+def provide_all(
+    model: assim.Description, quantities: Mapping[str, tuple[str, ...]], near_surface: bool = False
+) -> list[str]:
+    """Each standard name has its units, and the names under which it may be. Gives those that are there."""
+    found = {standard: model.first(*names) for standard, (_, *names) in quantities.items()}
+    for standard, name in found.items():
+        model.provide(standard, name, quantities[standard][0], near_surface)
+    return [name for name in found.values() if name]
+
+
+def renamed(formula: assim.Formula, dim: str, to: str, size: int | None = None) -> assim.Formula:
+    """Its first `size` points along a dimension, or all, along another."""
+    return formula.averaged(dim, to, np.arange(size or formula.sizes.get(dim, 1))[:, None])
+
+
+def between_levels(formula: assim.Formula, dim: str, to: str, size: int) -> assim.Formula:
+    """From layers to the interfaces around them, or from interfaces to the layers between them."""
+    count = formula.sizes.get(dim, 1)
+    first = np.arange(size) - (size > count)
+    return formula.averaged(dim, to, np.stack([first, first + (size != count)], axis=1).clip(0, count - 1))
+
+
+def shifted(formula: assim.Formula, dim: str, step: int) -> assim.Formula:
+    """The mean of each point and the next one, or the one before, on the same dimension."""
+    points = np.arange(formula.sizes.get(dim, 1))
+    return formula.averaged(dim, dim, np.stack([points, points + step], axis=1).clip(0, len(points) - 1))
+
+
+def numbered(model: assim.Description, dim: str) -> xr.Variable:
+    """The levels' numbers, from 1."""
+    return xr.Variable(dim, np.arange(1.0, model.state.sizes[dim] + 1))
+
+
+def corners(model: assim.Description, name: str) -> np.ndarray:
+    """A table of neighbours that counts from 1, as (rows, corners) from 0, with −1 for none."""
+    table = np.nan_to_num(model.array(name).squeeze().values).astype(np.intp) - 1
+    return np.maximum(table.T if table.shape[0] < table.shape[1] else table, -1)
+
+
+def add_layers(model: assim.Description, dim: str, thickness: assim.Formula) -> assim.Formula:
+    """Depths from the sea's layers, which start at its surface. Gives their total."""
+    floor = thickness.running_sum(dim, 1.0).at(dim, -1)
+    model.add_levels(dim, "depth", None)
+    model.add_levels(dim, "depth", thickness.running_sum(dim, 0.5), [0 * floor, floor])
+    return floor

@@ -1,0 +1,35 @@
+"""Join a grid file's variables to a member's."""
+
+from collections.abc import Mapping
+
+import xarray as xr
+
+from assim.state.records import record_dims
+from assim.state.references import FIXED
+
+
+def with_grid(state: xr.Dataset, grid: xr.Dataset) -> xr.Dataset:
+    """The state with what only the grid has. Dimensions that disagree are told apart."""
+    first = {
+        dim: 0 for dim in record_dims(grid) if grid.sizes[dim] == 1 or state.sizes.get(dim) != grid.sizes[dim]
+    }
+    shapes = {
+        found.dims[-count:]: found.shape[-count:] for found in state.variables.values() for count in (1, 2, 3)
+    }
+    added = {}
+    for name, found in grid.variables.items():
+        if name in state.variables or (name in grid.dims and found.dims != (name,)) or name in first:
+            continue
+        found = found.isel(first, missing_dims="ignore") if len({*found.dims}) == found.ndim else found
+        dims = tuple(
+            dim if state.sizes.get(dim, size) == size else f"{dim}_of_grid"
+            for dim, size in zip(found.dims, found.shape, strict=True)
+        )
+        alike = [own for own, shape in shapes.items() if shape == found.shape]
+        if found.dims == (name,) and dims != found.dims:
+            continue
+        if not {*dims} <= {*state.dims} and len(alike) == 1 and found.dims != (name,):
+            dims = alike[0]
+        added[name] = xr.Variable(dims, found._data, found.attrs, found.encoding | {FIXED: True})
+    attrs: Mapping = grid.attrs | state.attrs
+    return xr.Dataset(dict(state.data_vars.variables) | added, state.coords, attrs)
