@@ -23,8 +23,10 @@ def plugin_names(group: Group) -> list[str]:
     return list(_scan(group, tuple(sys.path)))
 
 
-def load_plugin(group: Group, name: str) -> Any:
-    point, *rivals = _scan(group, tuple(sys.path))[name]
+def load_plugin(group: Group, name: str, yielding: str | None = None) -> Any:
+    """The entry points into the package `yielding` give way to another's of the same name."""
+    points = _scan(group, tuple(sys.path))[name]
+    point, *rivals = [one for one in points if not (yielding and one.value.startswith(yielding))] or points
     what = f"the entry point {name!r} of assim.{group}"
     if rivals:
         raise InputError(

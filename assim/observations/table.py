@@ -1,7 +1,7 @@
 """The observation table: its standard columns, and how to read and mark them."""
 
 import re
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from functools import lru_cache
 from typing import Any
 
@@ -21,6 +21,7 @@ ZONE_NAMES = ("timezone", "time_zone", "tz", "tz_cd")
 TEXTUAL = ("variable", "units", "error_block", *ZONE_NAMES)  # text, however much they look like numbers
 TIME_NAMES = ("time", "datetime", "date_time", "timestamp", "date")
 DATE_PARTS = ("year", "month", "day", "hour", "minute", "second")
+POSITION_NAMES = ("x", "y", "z", "depth", "height", "altitude", "pressure", "level", "long", "lng")
 EXPECTED = (*_STANDARD, *TIME_NAMES, "lat", "lon", "latitude", "longitude")
 ABSENT = frozenset(
     {"", "na", "n/a", "n.a.", "nan", "nat", "<na>", "null", "none", "nil", "missing", "#n/a", "\\n"}
@@ -34,6 +35,12 @@ Place = Callable[[int], str]  # names a row for a message
 def column_key(name: object) -> str:
     """What "Error Std" and "error_std" have in common."""
     return re.sub(r"[\s_-]+", "_", str(name).strip().lower())
+
+
+def find_column(table: pd.DataFrame, name: str) -> str | None:
+    if name in table:
+        return name
+    return next((found for found in table if column_key(found) == column_key(name)), None)
 
 
 def source_of(table: pd.DataFrame) -> str:
@@ -84,13 +91,27 @@ def reject(faulty: np.ndarray, place: Place, fault: str | Callable[[int], str]) 
         raise InputError(f"{place(row)}: {fault if isinstance(fault, str) else fault(row)}{more}")
 
 
-def categories(column: pd.Series) -> tuple[np.ndarray, list[Any]]:
+def categories(column: pd.Series | np.ndarray) -> tuple[np.ndarray, list[Any]]:
     """Each row's index into the distinct values, of which text is trimmed; −1 where it is empty."""
     codes, distinct = pd.factorize(column)
     values = [value if callable(value) else str(value).strip(" \t\r\n") for value in distinct]
     names = {value: None for value in values if value != ""}
     index = {value: k for k, value in enumerate(names)}
     return np.array([index.get(value, -1) for value in values] + [-1], np.int32)[codes], list(names)
+
+
+def _flag(flag: float | str) -> float | str:
+    """1, 1.0 and "1" are one flag."""
+    try:
+        return float(flag)
+    except ValueError:
+        return str(flag).strip()
+
+
+def flag_among(flags: pd.Series | np.ndarray, good: Iterable[float | str]) -> np.ndarray:
+    codes, distinct = categories(flags)
+    passing = {_flag(flag) for flag in good}
+    return np.array([_flag(flag) in passing for flag in [*distinct, ""]])[codes]
 
 
 def spread(codes: np.ndarray, values: Sequence[Hashable]) -> pd.Categorical:

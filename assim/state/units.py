@@ -43,6 +43,11 @@ _PER_THOUSAND = {"1e-3", "ppt", "‰", "g/kg", "g kg-1"}
 _ONE = {"1", "-", "fraction", "dimensionless", "unitless", "0-1", "(0 - 1)"}
 # Beside one of these, "ppt" is a trace gas's parts per trillion, and no salinity.
 _TRACE_GAS = re.compile(r"mol|ppb|pp[mt]v|1e-0?9|1e-12")
+_DISCHARGES = {
+    **dict.fromkeys(["cfs", "cusec", "cusecs"], "ft3 s-1"),
+    **dict.fromkeys(["cms", "cumec", "cumecs"], "m3 s-1"),
+    "kcfs": "kilofoot ft2 s-1",
+}
 _LENGTH = re.compile(r"\s*(\d+\.?\d*(?:e[-+]?\d+)?|\.\d+)\s*(\D*?)\s*", re.I)
 _SCALED = re.compile(
     r"(?:(?P<times>\d*\.?\d+(?:[eE]-?\d+)?)[ *]?)?(?P<unit>\D+?)(?: ?/ ?(?P<over>[1-9]\d*))?"
@@ -91,7 +96,9 @@ def _plain(units: str) -> str:
         return f"deg{scale.upper()}"
     if units.lower() in _ONE:
         return "1"
-    return re.sub(r"(?i)^degrees?_?(e|n|east|north|true)$", "degree", units.translate(_POWERS))
+    if units.lower() in _DISCHARGES:
+        return _DISCHARGES[units.lower()]
+    return re.sub(r"(?i)^degrees?_?(e|n|east|north|true)$|^degT$", "degree", units.translate(_POWERS))
 
 
 def _for_udunits(units: str) -> str | None:

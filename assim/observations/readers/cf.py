@@ -9,6 +9,7 @@ from collections.abc import Hashable, Iterator
 import numpy as np
 import pandas as pd
 import xarray as xr
+from pandas.api.types import infer_dtype
 
 from assim.errors import InputError, warn
 from assim.netcdf.files import check_sources
@@ -54,7 +55,9 @@ def _as_table(dataset: xr.Dataset) -> pd.DataFrame:
         for name, found in dataset.variables.items()
         if name not in dataset.indexes
     }
-    return xr.decode_cf(dataset.assign(blanked)).to_dataframe()
+    frame = xr.decode_cf(dataset.assign(blanked)).to_dataframe()
+    spelt = [name for name in frame if infer_dtype(frame[name]) == "bytes"]
+    return frame.assign(**{name: frame[name].str.decode("utf-8", "replace") for name in spelt})
 
 
 class _Reader:
@@ -173,7 +176,7 @@ class _Reader:
             outside = self._out_of_range(name, values)
             outside &= np.abs(values) > 360 if column == "longitude" else True  # any turn is a place
             values = np.where(outside, np.nan, values) if outside.any() else values
-        if values.dtype.kind == "S" or (count and isinstance(values[0], bytes)):
+        if values.dtype.kind == "S" or (values.dtype == object and infer_dtype(values) == "bytes"):
             codes, distinct = pd.factorize(values)
             texts = [text.decode(errors="replace").strip() for text in distinct]
             return pd.Series(texts, dtype=object).reindex(codes).reset_index(drop=True)
@@ -251,7 +254,9 @@ def read_dataset(dataset: xr.Dataset | xr.DataArray, source: str, options: Optio
     check_sources(dataset)
     if {"variable", "value"} <= {*dataset.variables} and dataset["value"].ndim == 1:  # a table already
         check_observation_count(dataset["value"].size, source)
-        return RawTable(_as_table(dataset))
+        stated = {str(name): found.attrs.get("units") for name, found in dataset.variables.items()}
+        units = {name: str(unit) for name, unit in stated.items() if unit and " since " not in str(unit)}
+        return RawTable(_as_table(dataset), units=units)
     reader = _Reader(xr.decode_cf(dataset, decode_times=False, decode_timedelta=False), source, options)
     offered = reader.offered()
     if not offered:

@@ -1,4 +1,4 @@
-"""DART's observation sequences, in their ASCII form."""
+"""DART's observation sequences."""
 
 import re
 from pathlib import Path
@@ -7,12 +7,13 @@ import numpy as np
 import pandas as pd
 
 from assim.errors import InputError, suggest
+from assim.observations.readers.dart_binary import is_binary, read_binary
 from assim.observations.readers.limits import check_observation_count
-from assim.observations.readers.options import Options
+from assim.observations.readers.options import Options, good_flags_for
 from assim.observations.readers.raw_table import RawTable
 from assim.observations.readers.text import read_bytes, read_utf8
 from assim.observations.status import Status
-from assim.observations.table import mark
+from assim.observations.table import Place, mark
 
 _MISSING = -888888.0
 _VERTICALS = {-1: "elevation", 1: "model_level", 2: "pressure", 3: "height", 4: "scale_height"}
@@ -85,11 +86,19 @@ def _positions(form: str, numbers: np.ndarray) -> dict[str, np.ndarray | str]:
 
 
 def read_dart(path: Path, options: Options) -> RawTable:
-    if b"obs_sequence" in (head := read_bytes(path, 32)) and b"\0" in head:
-        raise InputError(
-            f"{path} is a binary DART obs_seq file; convert it with DART's obs_sequence_tool and "
-            "write_binary_obs_sequence = .false."
-        )
+    if not is_binary(read_bytes(path, 16)):
+        return _read_ascii(path, options)
+    found = read_binary(read_bytes(path), path)
+    kept = [_value_copy(found.copies, options, path), *range(len(found.copies), found.data.shape[1])]
+    numbers = np.hstack([found.data[:, kept], found.definitions])
+
+    def place(row: int) -> str:
+        return f"{path}, observation {row + 1}"
+
+    return _table(numbers, found.form, found.types, found.flags, place, options)
+
+
+def _read_ascii(path: Path, options: Options) -> RawTable:
     text = read_utf8(path, options.get("encoding"), code_pages=True).decode()
     spans = [found.span() for found in _RECORD.finditer(text)]
     types, copies, flags, count = _header(text[: spans[0][0]] if spans else text, path)
@@ -118,6 +127,13 @@ def read_dart(path: Path, options: Options) -> RawTable:
                 f"{place(row)}: DART locations of type {own!r} cannot be read here; the types are "
                 f"{', '.join(_LOCATIONS)}, one to a file"
             )
+    return _table(numbers, form, types, flags, place, options)
+
+
+def _table(
+    numbers: np.ndarray, form: str, types: dict[int, str], flags: list[str], place: Place, options: Options
+) -> RawTable:
+    """Each row of `numbers` has what `_record` gives."""
     numbers[numbers == _MISSING] = np.nan
     value, *quality, kind, seconds, days, variance = numbers[:, : len(flags) + 5].T
     known = np.isin(kind, list(types)) | ((kind < 0) & (kind > -1e15))
@@ -126,7 +142,7 @@ def read_dart(path: Path, options: Options) -> RawTable:
         unknown = f"type {kind[row]:g} is not in the file's header"
         raise InputError(f"{place(row)}: {'the time is missing or absurd' if known[row] else unknown}")
     time = days + seconds / 86400
-    if count and days.min() >= _FIRST_REAL_DAY:
+    if len(days) and days.min() >= _FIRST_REAL_DAY:
         time = np.datetime64("1601-01-01", "s") + (days * 86400 + seconds).astype(np.int64)
     columns = {"time": time, "variable": pd.Series(kind).map(types).fillna("STATE")}
     columns |= {str(options.get("columns", {}).get("value", "value")): value, "error_variance": variance}
@@ -136,6 +152,8 @@ def read_dart(path: Path, options: Options) -> RawTable:
     for label, values in zip(flags, quality, strict=True):
         incoming = "flag" not in frame and not label.lower().startswith("dart")
         frame["flag" if incoming else label] = values
-    if "flag" in frame and "good_flags" not in options:
-        mark(frame, frame["flag"].to_numpy() > _WORST_GOOD_FLAG, Status.FLAGGED)
+    if "flag" in frame:
+        usual = [name for name in frame["variable"].unique() if good_flags_for(options, name) is None]
+        failing = (frame["flag"] > _WORST_GOOD_FLAG) & frame["variable"].isin(usual)
+        mark(frame, failing.to_numpy(), Status.FLAGGED)
     return RawTable(frame, place, placeholders=True)

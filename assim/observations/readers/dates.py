@@ -12,7 +12,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from assim.errors import InputError
-from assim.observations.readers.options import Options, check_options, zone_minutes
+from assim.observations.readers.options import Options, zone_minutes
+from assim.observations.readers.time_zones import Fault
 from assim.observations.table import Place
 from assim.state import calendars
 from assim.state.clock import as_times
@@ -28,7 +29,7 @@ _WEEKDAY = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? ")
 _YEAR_FIRST = re.compile(r"(\d{4})[-/.年](\d\d?)(?:[-/.月](\d\d?)日?|月)?|(\d{4})(\d\d)(\d\d)", re.ASCII)
 _UNREAD = "is neither a number nor a date such as 2020-01-31T06:00; time_format reads other spellings"
 
-Fault = Callable[[int, str], InputError]  # for one of the spellings, and a reason
+Times = tuple[np.ndarray, np.ndarray | bool]  # and which of them state no zone
 
 
 def decode_times(values: np.ndarray, units: str, calendar: str | None, source: object) -> np.ndarray:
@@ -117,20 +118,7 @@ def _each(texts: pa.Array, read: Callable[[str], int | None], fault: Fault, reas
     return np.array(values, np.int64)[codes]
 
 
-def to_utc(local: np.ndarray, timezone: str | None, fault: Fault) -> np.ndarray:
-    if timezone is None:
-        return local
-    if (minutes := zone_minutes(timezone)) is not None and timezone.lower() != "cet":
-        return local - np.timedelta64(minutes, "m")
-    zone = timezone.replace("cet", "CET")
-    index = pd.DatetimeIndex(local).tz_localize(zone, ambiguous="NaT", nonexistent="NaT")
-    if (unclear := index.isna() & ~np.isnat(local)).any():
-        reason = f"comes twice or never in {timezone}, as clocks change; add its offset, such as +02:00"
-        raise fault(int(unclear.argmax()), reason)
-    return index.tz_convert(None).to_numpy()
-
-
-def _spelt(texts: pa.Array, options: Options, fault: Fault) -> np.ndarray:
+def _spelt(texts: pa.Array, options: Options, fault: Fault) -> Times:
     tidy = pc.replace_substring_regex(pc.utf8_lower(pc.utf8_normalize(texts, "NFKC")), r"\s+", " ")
     parts = pc.extract_regex(tidy, _PARTS)
     dates = parts.field("date").dictionary_encode()
@@ -152,15 +140,14 @@ def _spelt(texts: pa.Array, options: Options, fault: Fault) -> np.ndarray:
         reason = "is no real date; for a model's calendar, set calendar"
         reason = f"is not in the {calendar} calendar" if "calendar" in options else reason
         raise day_fault(midnights.index(None), reason)
+    local = pc.equal(zones, "").to_numpy(zero_copy_only=False)
     if calendar not in calendars.REAL:
-        return calendars.dates_of(days, codes, clock, calendar, "time")
-    times = np.array([f"{year:04}-{month:02}-{day:02}" for year, month, day in days], "M8[us]")[codes] + clock
-    naive = pc.equal(zones, "").to_numpy(zero_copy_only=False)
-    local = np.where(naive, times, np.datetime64("NaT", "us"))
-    return np.where(naive, to_utc(local, options.get("timezone"), fault), times)
+        return calendars.dates_of(days, codes, clock, calendar, "time"), local
+    dated = np.array([f"{year:04}-{month:02}-{day:02}" for year, month, day in days], "M8[us]")
+    return dated[codes] + clock, local
 
 
-def _by_format(texts: list[str], options: Options, fault: Fault) -> np.ndarray:
+def _by_format(texts: list[str], options: Options, fault: Fault) -> Times:
     pattern = options["time_format"]
     try:
         dates = pd.to_datetime(np.array(texts, object), format=pattern, errors="coerce", utc=True)
@@ -168,11 +155,10 @@ def _by_format(texts: list[str], options: Options, fault: Fault) -> np.ndarray:
         raise InputError(f"time_format {pattern!r} cannot be used: {error}") from None
     if dates.isna().any():
         raise fault(int(dates.isna().argmax()), f"does not fit time_format {pattern!r}")
-    timezone = None if "%z" in pattern.lower() else options.get("timezone")
-    return to_utc(dates.tz_convert(None).to_numpy(), timezone, fault)
+    return dates.tz_convert(None).to_numpy(), "%z" not in pattern.lower()
 
 
-def _iso(texts: pa.Array, options: Options, fault: Fault) -> np.ndarray | None:
+def _iso(texts: pa.Array, options: Options) -> Times | None:
     """None unless all are ISO 8601, and all or none of them have a zone."""
     for zone in () if options.get("calendar") or options.get("time_format") else (None, "UTC"):
         try:
@@ -180,11 +166,11 @@ def _iso(texts: pa.Array, options: Options, fault: Fault) -> np.ndarray | None:
             dates = pc.cast(texts, pa.timestamp("us", zone)).to_numpy()
         except pa.ArrowInvalid:
             continue
-        return dates if zone else to_utc(dates, options.get("timezone"), fault)
+        return dates, zone is None
     return None
 
 
-def _from_text(texts: pa.Array, options: Options, fault: Fault) -> np.ndarray:
+def _from_text(texts: pa.Array, options: Options, fault: Fault) -> Times:
     texts = pc.utf8_trim_whitespace(texts)
     if "time_format" in options:
         return _by_format(texts.to_pylist(), options, fault)
@@ -192,57 +178,54 @@ def _from_text(texts: pa.Array, options: Options, fault: Fault) -> np.ndarray:
         numbers = pd.to_numeric(np.array(texts.to_pylist(), object), errors="coerce")
         if not np.isfinite(numbers).all():
             raise fault(int(np.isfinite(numbers).argmin()), "is not a number, as the first time is")
-        return numbers
+        return numbers, False
     if re.match(r"\d{4}/", texts[0].as_py()):
         texts = pc.replace_substring(texts, "/", "-", max_replacements=2)
-    dates = _iso(texts, options, fault)
-    return _spelt(texts, options, fault) if dates is None else dates
+    return _iso(texts, options) or _spelt(texts, options, fault)
 
 
-def read_times(column: pd.Series, place: Place, options: Options, units: str | None = None) -> np.ndarray:
-    """A column without gaps, in one of the forms of `as_times`. `units` may be CF's, or name a time zone."""
+def _read(column: pd.Series, options: Options, fault: Fault) -> Times:
+    if isinstance(column.dtype, pd.DatetimeTZDtype):
+        return column.dt.tz_convert(None).to_numpy(), False
+    if column.dtype.kind in "mbc":
+        raise fault(0, f"is {column.dtype}; give numbers or dates")
+    if column.dtype.kind == "M" or (column.dtype.kind in "iuf" and "time_format" not in options):
+        return column.to_numpy(), column.dtype.kind == "M"
+    if isinstance(column.dtype, pd.StringDtype) and (found := _iso(pa.array(column), options)):
+        return found
+    codes, distinct = pd.factorize(column)
+    if isinstance(distinct[0], cftime.datetime):
+        return as_times(np.asarray(distinct, object), "time", options.get("calendar"))[codes], False
+    if distinct.dtype == object or distinct.dtype.kind in "iuf" or distinct.dtype == "category":
+        distinct = [_written(value) for value in distinct]
+    texts = pa.array(distinct, pa.large_string())
+    texts = texts.combine_chunks() if isinstance(texts, pa.ChunkedArray) else texts
+    times, local = _from_text(texts, options, lambda k, reason: fault(int((codes == k).argmax()), reason))
+    return as_times(times, "time")[codes], np.broadcast_to(local, len(times))[codes]
+
+
+def read_times(
+    column: pd.Series, place: Place, options: Options, units: str | None = None
+) -> tuple[np.ndarray, np.ndarray]:
+    """A column without gaps, in one of the forms of `as_times`; and which of its dates state no zone."""
 
     def fault(row: int, reason: str) -> InputError:
         return InputError(f"{place(row)}: time {str(column.iloc[row])!r} {reason}")
 
-    calendar = options.get("calendar")
-    if units and "timezone" not in options and column.dtype.kind not in "iuf":
-        if zone_minutes(units) is not None or re.fullmatch(r"[A-Z][a-z]+(/[A-Z]\w+)+", units):
-            options = check_options({**options, "timezone": units})
-        elif re.fullmatch(r"[A-Z]{1,4}T|(?i:local.*)", units) and len(column):
-            raise fault(0, f"is in the zone {units!r}, which may be one of several; set timezone")
     if isinstance(column.dtype, pd.PeriodDtype):
         column = column.dt.to_timestamp()
     if len(column) == 0:
         typed = column.dtype.kind in "iuf" or column.dtype == "M8[ns]"
-        return as_times(column.to_numpy() if typed else [], "time")
-    if isinstance(column.dtype, pd.DatetimeTZDtype):
-        times = column.dt.tz_convert(None).to_numpy()
-    elif column.dtype.kind == "M":
-        times = to_utc(column.to_numpy(), options.get("timezone"), fault)
-    elif column.dtype.kind in "mbc":
-        raise fault(0, f"is {column.dtype}; give numbers or dates")
-    elif column.dtype.kind in "iuf" and "time_format" not in options:
-        times = column.to_numpy()
-    elif (
-        not isinstance(column.dtype, pd.StringDtype)
-        or (times := _iso(pa.array(column), options, fault)) is None
-    ):
-        codes, distinct = pd.factorize(column)
-        if isinstance(distinct[0], cftime.datetime):
-            return as_times(np.asarray(distinct, object), "time", calendar)[codes]
-        if distinct.dtype == object or distinct.dtype.kind in "iuf" or distinct.dtype == "category":
-            distinct = [_written(value) for value in distinct]
-        texts = pa.array(distinct, pa.large_string())
-        texts = texts.combine_chunks() if isinstance(texts, pa.ChunkedArray) else texts
-        times = _from_text(texts, options, lambda k, reason: fault(int((codes == k).argmax()), reason))
-        times = as_times(times, "time")[codes]
+        return as_times(column.to_numpy() if typed else [], "time"), np.zeros(0, bool)
+    (times, local), calendar = _read(column, options, fault), options.get("calendar")
     if times.dtype.kind in "iuf":
         if not np.isfinite(times).all():
             raise fault(int(np.isfinite(times).argmin()), "is not finite")
         if units and " since " in units:
             times = decode_times(times, units, calendar, place(0))
-    return as_times(times, "time", None if calendar in calendars.REAL else calendar)
+            local = not re.search(r"(?i)(z|utc|gmt|:\d[\d.]* ?[-+][\d:]+)$", units.strip())
+    times = as_times(times, "time", None if calendar in calendars.REAL else calendar)
+    return times, np.broadcast_to(local, len(times))
 
 
 def _written(value: Hashable) -> str:

@@ -14,22 +14,23 @@ import pyarrow.compute as pc
 import pyarrow.csv
 
 from assim.errors import InputError
+from assim.observations.readers.containers import is_workbook
 from assim.observations.readers.header import ONE_COLUMN, SPACES, Header, find_header, split_units
 from assim.observations.readers.numerals import any_true, holds, is_padded, plain_type, read_numerals
 from assim.observations.readers.options import Options, asked_variables, listed, mapped_columns
 from assim.observations.readers.raw_table import RawTable
-from assim.observations.readers.text import read_utf8
+from assim.observations.readers.table_checks import distinct_names
+from assim.observations.readers.text import read_sheet_or_text
 from assim.observations.table import (
     DATE_PARTS,
     EXPECTED,
+    POSITION_NAMES,
     RESERVED,
     TEXTUAL,
     TIME_NAMES,
-    ZONE_NAMES,
     column_key,
 )
 
-_POSITIONS = ("x", "y", "z", "depth", "height", "altitude", "pressure", "level", "long", "lng")
 _SAMPLE_BYTES = 1 << 16
 BLANK_LINE = "blank line"  # a column that says which rows were that, when they are kept
 
@@ -139,19 +140,16 @@ def _names(header: Header, path: Path, wanted: Collection[str]) -> tuple[list[st
     """The columns' names, and the units that the header gives for some."""
     if not header.names:
         return ["y"] if header.width == 1 else [f"y{k}" for k in range(header.width)], {}
-    names, units = [], {}
-    bare = [split_units(name)[0] for name in header.names]
+    names, units = [], []
+    spellings = Counter(split_units(name)[0] for name in {*header.names})
     for k, written in enumerate(header.names):
         name, unit = split_units(written)
-        if unit and (written in wanted or bare.count(name) > 1):
+        if unit and (written in wanted or spellings[name] > 1):
             name = written
         names.append(name or f"Unnamed: {k}")
-        unit = (header.units[k] if k < len(header.units) else "") or unit
-        if unit.strip("-–"):
-            units[names[-1]] = unit
-    if twice := [name for name, count in Counter(names).items() if count > 1]:
-        raise InputError(f"{path}: column {twice[0]!r} appears twice")
-    return names, units
+        units.append((header.units[k] if k < len(header.units) else "") or unit)
+    names = distinct_names(names, path, wanted)
+    return names, {name: unit for name, unit in zip(names, units, strict=True) if unit.strip("-–")}
 
 
 def _is_blank(column: pa.ChunkedArray) -> pa.ChunkedArray:
@@ -190,7 +188,7 @@ def _possible_labels(names: list[str], wanted: Collection[str], options: Options
         *RESERVED,
         *EXPECTED,
         *DATE_PARTS,
-        *_POSITIONS,
+        *POSITION_NAMES,
         *wanted,
         *(units if isinstance(units, Mapping) else ()),
     ]
@@ -200,14 +198,16 @@ def _possible_labels(names: list[str], wanted: Collection[str], options: Options
 
 
 def read_table(path: Path, options: Options, keep_blank: bool = False) -> RawTable:
-    content = read_utf8(path, options.get("encoding"), code_pages=True)
+    content = read_sheet_or_text(path, options)
+    if is_workbook(path):
+        options = options | {"delimiter": ","}
     wanted = [*mapped_columns(options), *asked_variables(options)]
     expected = {*EXPECTED, *(column_key(split_units(name)[0]) for name in wanted)}
     header = find_header(content, path, options, expected)
     names, units = _names(header, path, wanted)
     textual = _textual(names, options)
     labels = set() if keep_blank else _possible_labels(names, wanted, options) - units.keys()
-    plain_times = "calendar" not in options and not any(column_key(name) in ZONE_NAMES for name in names)
+    plain_times = "calendar" not in options
 
     def type_of(k: int, sample: pa.ChunkedArray) -> pa.DataType | None:
         kind = (

@@ -13,16 +13,18 @@ from assim.observations.readers.options import Options
 from assim.observations.readers.pickle_codec import refuse_pickled_arrays
 from assim.observations.readers.raw_table import Content
 
-_NETCDF_SIGNATURES = (b"\x89HDF", *SIGNATURES)
+NETCDF_SIGNATURES = (b"\x89HDF", *SIGNATURES)
 
 
 @dataclass(frozen=True)
 class Format:
-    """A reader that gives way to any other that recognises the same file."""
+    """A bundled reader. It gives way to any other that recognises the same file."""
 
     title: str
     read: Callable[[Path, Options], Content]
     recognises: Callable[[Path, bytes], bool] | None = None
+    series: bool = False  # whether it is a product whose files may be one station's time series
+    plain: bool = False  # whether it is a product that reads as an ordinary table too
 
     def __call__(self, path: Path, options: Options) -> Content:
         return self.read(path, options)
@@ -73,7 +75,7 @@ def _is_parquet(path: Path, head: bytes) -> bool:
 CSV = Format("CSV", _csv)  # whatever no other reader recognises
 DART = Format("DART", _dart, lambda path, head: b"obs_sequence" in head[:64].replace(b"\0", b"")[:32])
 IODA = Format("NetCDF", _netcdf)  # it is told from other NetCDF once the file is open
-NETCDF = Format("NetCDF", _netcdf, lambda path, head: head.startswith(_NETCDF_SIGNATURES))
+NETCDF = Format("NetCDF", _netcdf, lambda path, head: head.startswith(NETCDF_SIGNATURES))
 PARQUET = Format("Parquet", _parquet, _is_parquet)
 ZARR = Format("Zarr", _zarr, _is_zarr)
 GENERAL = {"csv": CSV, "dart": DART, "ioda": IODA, "netcdf": NETCDF, "parquet": PARQUET, "zarr": ZARR}

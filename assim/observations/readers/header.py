@@ -22,9 +22,11 @@ _DATUM = re.compile(  # a number or a date, however it is written
 )
 _UNIT = re.compile(
     r"[(\[].*[)\]]|-+|%|°.*|deg.*|units?|utc|gmt|jst|yyyy.*|iso.*|.* since .*|[kcfsh]|[kcm]?m|[hk]?pa"
-    r"|mbar|psu|pp[mbt]|[a-z]{1,3}\d?(/[a-z]{1,3}\^?\d?| [a-z]{1,3}\^?-\d)+",
+    r"|mbar|dbar|psu|pp[mbt]|k?cfs|cms|ft|feet|met(er|re)s?|kelvin|celsius|knots?|local|lst(/ldt)?"
+    r"|[a-zμ]{1,4}\^?\d?(/[a-z]{1,3}\^?\d?| [a-z]{1,3}\^?-\d)+",
     re.I,
 )
+_PURE_NUMBERS = ("1", "1e-3", "0.001", "1e-6", "1e-9")  # as units
 
 
 class Header(NamedTuple):
@@ -123,9 +125,18 @@ def _above_data(rows: list[_Row], width: int) -> int | None:
     return None if at < 0 or (rows[at].comment and len(rows[at].cells) < width) else at
 
 
-def _is_units(row: _Row, names: list[str]) -> bool:
-    if row.comment or _has_datum(row.cells) or len(row.cells) > len(names) or row.cells == names:
+def _is_units(row: _Row, names: list[str], below: list[str]) -> bool:
+    if len(row.cells) > len(names) or row.cells == names:
         return False
+    if row.comment or _has_datum(row.cells):
+        # It may be a remark or the first data, so it must have units over numbers, and no number but CF's.
+        over = [cell for cell, under in zip(row.cells, below, strict=False) if _has_datum([under])]
+        named = [cell for cell in over if len(cell) > 1 and _UNIT.fullmatch(cell) and cell.strip("-")]
+        others = [cell for cell in row.cells if cell not in _PURE_NUMBERS]
+        if row.comment:
+            named += [cell for cell in over if cell in ("m", "K", "s", "%")]
+            return bool(named) and not _has_datum(others) and len(row.cells) == len(names)
+        return bool(named) and not _has_datum(others)
     if len(names) > 1 and _known(names, EXPECTED) and all(not cell.strip("-") for cell in row.cells):
         return True
     return any(cell.lower() not in ABSENT and (len(names) > 2 or _UNIT.fullmatch(cell)) for cell in row.cells)
@@ -148,7 +159,7 @@ def _try(
         headless = Header(delimiter, [], [], 0, width)
         return ((0, False, width > 1), headless) if fits and widths and not header_line else None
     line, names, units = rows[at].last, rows[at].cells, []
-    if at + 1 < len(rows) and _is_units(rows[at + 1], names):
+    if at + 1 < len(rows) and _is_units(rows[at + 1], names, rows[min(at + 2, len(rows) - 1)].cells):
         line, units = rows[at + 1].last, [cell.strip("()[] ") for cell in rows[at + 1].cells]
     known = _known(names, expected)
     count = len(names) + (delimiter != SPACES and lines[line].endswith(delimiter))

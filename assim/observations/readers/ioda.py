@@ -6,15 +6,16 @@ import netCDF4
 import numpy as np
 import pandas as pd
 
-from assim.errors import InputError
+from assim.errors import InputError, warn
 from assim.observations.readers.dates import decode_times
 from assim.observations.readers.limits import check_observation_count
-from assim.observations.readers.options import Options, listed
+from assim.observations.readers.options import Options, good_flags_for, listed, mapped_columns
 from assim.observations.readers.raw_table import RawTable
 from assim.observations.status import Status
 from assim.observations.table import RESERVED, mark, set_units
 
-_POSITIONS = {"air_pressure": "pressure", "depthBelowWaterSurface": "depth"}
+_DEPTH = "depthBelowWaterSurface"
+_POSITIONS = {"air_pressure": "pressure", _DEPTH: "depth"}
 _HUGE = 1e30  # IODA's own missing value, about −3.3e38, is often not declared
 
 
@@ -46,10 +47,25 @@ def _texts(variable: netCDF4.Variable) -> np.ndarray:
     return (netCDF4.chartostring(values) if spelt else values).astype(str)
 
 
-def _metadata(file: netCDF4.Dataset, path: Path, count: int) -> pd.DataFrame:
+def _downward(variable: netCDF4.Variable, path: Path) -> np.ndarray:
+    """IODA's depths grow downward from the surface, but some converters write heights under that name."""
+    depths, positive = _numbers(variable), str(getattr(variable, "positive", "")).lower()
+    if not positive and (depths < 0).any() and not (depths > 0).any():
+        warn(
+            f"{path}: {variable.name} is nowhere positive, though IODA's depths grow downward; it is taken "
+            "as a height, and its sign is changed"
+        )
+        positive = "up"
+    return 0.0 - depths if positive == "up" else depths
+
+
+def _metadata(file: netCDF4.Dataset, path: Path, count: int, options: Options) -> pd.DataFrame:
+    # A profile's depths may be among its measurements.
+    measured = {name: one for name, one in _group(file, "ObsValue").items() if name == _DEPTH}
+    located = _group(file, "MetaData")
     found = {
         name: one
-        for name, one in _group(file, "MetaData").items()
+        for name, one in (located | ({} if located.keys() & {"depth", _DEPTH} else measured)).items()
         if one.shape[:1] == (count,) and not one.dimensions[0].lower().startswith(("chan", "nchan"))
     }
     frame = pd.DataFrame(index=pd.RangeIndex(count))
@@ -67,7 +83,8 @@ def _metadata(file: netCDF4.Dataset, path: Path, count: int) -> pd.DataFrame:
         if name.lower() in RESERVED or column in frame:
             continue
         if variable.ndim == 1 and _is_numeric(variable):
-            frame[column] = _numbers(variable)
+            own_sign = column != "depth" or column in mapped_columns(options)
+            frame[column] = _numbers(variable) if own_sign else _downward(variable, path)
             if column in ("pressure", "height", "depth"):
                 set_units(frame, f"{column}_units", getattr(variable, "units", ""))
         elif name in ("stationIdentification", "station_id"):
@@ -84,7 +101,7 @@ def read_ioda(file: netCDF4.Dataset, path: Path, options: Options) -> RawTable:
     errors, flags = _group(file, "ObsError"), _group(file, "QualityMarker") | _group(file, "PreQC")
     groups = {"value": values, "error_std": errors, "flag": flags}
     count = next(iter(values.values())).shape[0]
-    metadata, parts, wanted = _metadata(file, path, count), [], listed(options.get("variables"))
+    metadata, parts, wanted = _metadata(file, path, count, options), [], listed(options.get("variables"))
     unplaced = metadata.filter(["time", "longitude", "latitude"]).isna().any(axis=1).to_numpy()
     names = []
     for name, variable in values.items():
@@ -110,7 +127,7 @@ def read_ioda(file: netCDF4.Dataset, path: Path, options: Options) -> RawTable:
             if "error_std" not in part and errors:
                 part["error_std"] = np.nan
             mark(part, unplaced, Status.MISSING)
-            if "flag" in part and "good_flags" not in options:
+            if "flag" in part and good_flags_for(options, label) is None:
                 mark(part, np.nan_to_num(part["flag"].to_numpy()) != 0, Status.FLAGGED)
             parts.append(part)
     parts = parts or [metadata[:0].assign(variable="", value=0.0, error_std=1.0)]

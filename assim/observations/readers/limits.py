@@ -4,6 +4,7 @@ from assim.errors import InputError
 
 MOST_OBSERVATIONS = 10**9  # in one file, counting a gridded product's empty cells
 MOST_TEXT_BYTES = 64 * 10**9
+MOST_UNPACKED_BYTES = 64 * 10**9  # of a temporary copy
 MOST_COLUMNS = 100_000
 
 

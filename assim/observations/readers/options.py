@@ -34,6 +34,7 @@ class FileOptions(TypedDict, total=False):
     variables: str | Sequence[str]
     fill_values: float | str | Sequence[float | str]
     encoding: str
+    sheet: str
     delimiter: str
     decimal: str
     header_line: int
@@ -135,7 +136,7 @@ _BY_VARIABLE: dict[str, _Check] = {
 }
 _BY_KEY = _BY_VARIABLE | {"units": _check_text, "columns": _check_names}
 _WHOLE: dict[str, _Check] = {
-    **dict.fromkeys(["encoding", "time_format"], _check_text),
+    **dict.fromkeys(["encoding", "sheet", "time_format"], _check_text),
     "variables": _check_names,
     "fill_values": _check_scalars,
     "delimiter": _check_delimiter,
@@ -189,6 +190,14 @@ def mapped_columns(options: Options) -> list[str]:
 
 def asked_variables(options: Options) -> list[str]:
     return [*options.get("variables", ()), *options.get("rename", ())]
+
+
+def good_flags_for(options: Options, name: str) -> list[float | str] | None:
+    """The user's for the file's variable of that name; None where the file's own rule stands."""
+    given = options.get("good_flags")
+    if isinstance(given, Mapping):
+        given = given.get(name, given.get(options.get("rename", {}).get(name, name)))
+    return None if given is None else listed(given)
 
 
 def named_variables(options: Options) -> Iterator[tuple[str, str]]:

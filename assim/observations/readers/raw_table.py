@@ -17,6 +17,8 @@ class RawTable:
     units: Mapping[str, str] = field(default_factory=dict)  # by column
     offered: Sequence[str] = ()  # the file's variables, read or not
     placeholders: bool = False  # whether a row without an error gets a status, and is no fault
+    product: bool = False  # whether the reader has found the times and the gaps, by its producer's rules
+    unlocated: Sequence[str] = ()  # the platforms whose position the user must give
 
 
 Content: TypeAlias = RawTable | pd.DataFrame | xr.Dataset | xr.DataArray

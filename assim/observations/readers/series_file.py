@@ -13,9 +13,21 @@ from assim.observations.readers.formats import CSV, PARQUET, Format
 from assim.observations.readers.options import FileOptions, Options, check_options, listed
 from assim.observations.readers.registry import Readers, read_file
 from assim.observations.readers.sources import read_observations
-from assim.observations.readers.standard_columns import blank_fills, find_column, map_columns, warn_of_fills
-from assim.observations.readers.table_checks import read_time_column
-from assim.observations.table import Place, numbers, reject, row_namer, source_of
+from assim.observations.readers.standard_columns import blank_fills, map_columns, warn_of_fills
+from assim.observations.readers.time_column import TimeHeading, read_time_column
+from assim.observations.readers.time_zones import zone_in_headings
+from assim.observations.status import Status
+from assim.observations.table import (
+    ZONE_NAMES,
+    Place,
+    column_key,
+    find_column,
+    marked,
+    numbers,
+    reject,
+    row_namer,
+    source_of,
+)
 
 SERIES_KEYS = (*FileOptions.__annotations__, "blank_lines")
 
@@ -54,6 +66,23 @@ def _with_time(table: pd.DataFrame, options: Options) -> pd.DataFrame:
     return table.rename(columns={first: "time"}) if timed else table
 
 
+def _product_series(path: Path, options: Options) -> pd.DataFrame:
+    """A station's values by its producer's rules, in the order of time. A rejected one is missing."""
+    table = read_observations(path, **(options | {"error_std": 1.0}))
+    if table["platform"].nunique() > 1:
+        raise InputError(f"{path} has several stations, and a time series is one station's")
+    table["value"] = table["value"].where(marked(table) == Status.USED)
+    table = table.drop_duplicates(["time", "variable", "value"])
+    twice = table[table["value"].notna()].duplicated(["time", "variable"])
+    if twice.any():
+        time, name = table.loc[twice.idxmax(), ["time", "variable"]]
+        raise InputError(f"{path} has two values of {name} at {time}, and a time series has one a step")
+    values = table.groupby(["time", "variable"])["value"].first().unstack()
+    series = values[list(table["variable"].unique())].rename_axis(columns=None)
+    series.attrs = {"source": str(path), "files": str(path.resolve())}
+    return series
+
+
 @inherit_parameters(read_observations)
 def read_series(
     path: str | os.PathLike[str], *, blank_lines: str | None = None, **options: Unpack[FileOptions]
@@ -63,7 +92,8 @@ def read_series(
     Parameters
     ----------
     path : str or path
-        The file is CSV or Parquet, unless it has a reader of its own.
+        The file is CSV, an Excel workbook, Parquet, or one station's download from NDBC, CO-OPS, USGS or
+        JMA, unless it has a reader of its own.
     blank_lines : {"missing", "skip"}, optional
         It says whether a blank line of a file without times is a missing step. A file of one column that
         has a blank line between its values needs this.
@@ -103,6 +133,10 @@ def read_series(
             "a time series is not converted, so units can only give those of its time: {time = ...}"
         )
     kind, reader = Readers(checked).choose(path)
+    if isinstance(reader, Format) and reader.series and (variables or not reader.plain):
+        return _product_series(path, checked)
+    if isinstance(reader, Format) and reader.plain:
+        reader = CSV
     if isinstance(reader, Format) and reader not in (CSV, PARQUET):
         raise InputError(
             f"{path} is {kind}, and a time series is read from CSV or Parquet; in Python, pass a DataArray"
@@ -115,8 +149,9 @@ def read_series(
     if reader is not PARQUET and isinstance(frame.index, pd.DatetimeIndex) and frame.index.name is None:
         frame.index = frame.index.rename("time")
     blank = frame.pop(BLANK_LINE).to_numpy() if BLANK_LINE in frame else np.zeros(len(frame), bool)
-    table, units = map_columns(raw, checked)
-    table = _with_time(table, checked)
+    table, units, zone = map_columns(raw, checked)
+    if (first_name := table.columns[0]) not in (table := _with_time(table, checked)):
+        zone = zone or zone_in_headings([first_name], [units.get(first_name, "")])
     empty = [name for name in table if name.startswith("Unnamed: ") and table[name].isna().all()]
     table = table.drop(columns=empty)
     rows = _steps(table, blank, blank_lines, place)
@@ -126,7 +161,7 @@ def read_series(
     def step(row: int) -> str:
         return place(rows[row])
 
-    values, offered = {}, [name for name in table if name != "time"]
+    values, offered = {}, [name for name in table if name != "time" and column_key(name) not in ZONE_NAMES]
     for name in variables or offered:
         if (column := find_column(table, name)) is None:
             raise InputError(f"{source}: no column {name!r}; {suggest(name, offered)}")
@@ -147,8 +182,8 @@ def read_series(
             f"set columns = {{time = {first!r}}}, or choose the columns with `variables`"
         )
     if "time" in table:
-        time_units = (stated or units).get("time")
-        times = read_time_column(table, step, checked, time_units, np.zeros(len(table), bool))
+        heading = TimeHeading((stated or units).get("time"), zone)
+        times = read_time_column(table, step, checked, heading, spare=None)
         reject(
             np.r_[False, times[1:] <= times[:-1]],
             step,

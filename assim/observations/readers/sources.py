@@ -96,22 +96,26 @@ def read_observations(source: Source, **options: Unpack[Options]) -> pd.DataFram
     Parameters
     ----------
     source : DataFrame, Dataset, DataArray, path, or a list of these
-        The observations. A path may be a glob. A file is CSV, Parquet, CF NetCDF, Zarr, IODA or DART
-        obs_seq, or whatever an installed reader recognises.
+        The observations. A path may be a glob. A file is CSV, an Excel workbook, Parquet, CF NetCDF, Zarr,
+        IODA, DART obs_seq, a product such as Argo, GHRSST or BUFR, or whatever an installed reader
+        recognises. It may be packed by gzip, bzip2 or zip.
     format : str or callable, optional
         The reader of the files, which by default is told from their content. It is "csv", "parquet",
-        "netcdf", "zarr", "ioda", "dart", a name in the entry-point group `assim.readers`, or a function
-        that takes the path and returns a DataFrame or a Dataset. A function that has an argument
-        `options` also gets these keywords, as a dict.
+        "netcdf", "zarr", "ioda", "dart", another name in the entry-point group `assim.readers`, such as
+        "argo", or a function that takes the path and returns a DataFrame or a Dataset. A function that has
+        an argument `options` also gets these keywords, as a dict.
     columns : mapping, optional
         It gives the file's column for each of ours, as in {"value": "TEMP"}. The time may be a list of
         columns, such as ["date", "hour"].
     variables : str or list of str, optional
         Only these variables are read. In a table with a column for each variable, they name the columns.
+        A product's variables also go by their CF standard names.
     fill_values : number, str, or a list of these, optional
         These numbers and words mark a missing value, besides empty cells and words such as NA.
     encoding : str, optional
         A text file's encoding is needed if it is not Unicode, Windows-1252 or Shift-JIS.
+    sheet : str, optional
+        This sheet of an Excel workbook is read. It is needed if several have cells.
     delimiter : str, optional
         This character separates the cells. By default it is found from the file.
     decimal : {".", ","}, optional
@@ -130,7 +134,7 @@ def read_observations(source: Source, **options: Unpack[Options]) -> pd.DataFram
         These replace the file's units of the values, by variable. A mapping may also name a column, as in
         {"pressure": "hPa"}. Values are converted when they meet a state that has other units.
     constants : mapping, optional
-        It adds columns that the file lacks, as in {"depth": 0}, each by variable.
+        It adds columns that the file lacks, as in {"depth": 0}, each by variable or by `platform`.
     rename : mapping, optional
         It gives the state's name for each of the file's variables, as in {"TEMP": "sst"}.
     error_std : float or mapping, optional
@@ -145,7 +149,8 @@ def read_observations(source: Source, **options: Unpack[Options]) -> pd.DataFram
     valid_range : (float, float) or mapping, optional
         Values outside this range, in their own units, get the status `out_of_range`, by variable.
     good_flags : list or mapping, optional
-        Rows whose `flag` is not among these get the status `flagged`, by variable.
+        Rows whose `flag` is not among these get the status `flagged`, by variable. This replaces a
+        product's own rule for its values, and adds to the flags that pass for its times and positions.
     background_check : float or mapping, optional
         A value is rejected if it is farther from the forecast than this many times
         √(spread² + error_std²), by variable.

@@ -11,18 +11,26 @@ import numpy as np
 import pandas as pd
 
 from assim.errors import InputError, suggest, warn
-from assim.observations.readers.options import Options, listed, named_variables
+from assim.observations.readers.options import (
+    Options,
+    asked_variables,
+    listed,
+    mapped_columns,
+    named_variables,
+)
 from assim.observations.readers.raw_table import RawTable
 from assim.observations.readers.table_checks import error_std, standardise, tidy_columns, with_errors
+from assim.observations.readers.time_column import TimeHeading, joined_time, time_columns
+from assim.observations.readers.time_zones import zone_in_headings
 from assim.observations.status import Status
 from assim.observations.table import (
-    DATE_PARTS,
     OPERATOR,
-    TIME_NAMES,
     ZONE_NAMES,
     Place,
     categories,
     column_key,
+    find_column,
+    flag_among,
     mark,
     numbers,
     require_column,
@@ -36,73 +44,37 @@ from assim.state.units import parse_length
 _T = TypeVar("_T")
 
 _USUAL_FILLS = (-999, -999.9, -999.99, -9999, -9999.9, -99999, -888888, 1e20, 1e30, -1e30)
+_HORIZONTAL = ("lat", "lon", "latitude", "longitude", "x", "y", "site", "flat_index")
+_NINES = (999, 999.9, 999.99, 9999, 9999.9, 9999.99, 99999, 99999.9, 999999)
 
 
-def find_column(table: pd.DataFrame, name: str) -> str | None:
-    if name in table:
-        return name
-    return next((found for found in table if column_key(found) == column_key(name)), None)
-
-
-def _joined_time(table: pd.DataFrame, names: list[str]) -> pd.Series:
-    """A date, or a year, month and day; then a time of day, or an hour, minute and second."""
-    numeric = [table[name].dtype.kind in "iuf" for name in names]
-    in_parts = all(numeric[:2]) and table[names[0]].max() < 10_000
-    joints = ["", "-", "-", " ", ":", ":"] if in_parts else ["", " ", ":", ":"]
-    if len(names) > len(joints):
-        raise InputError(f"{source_of(table)}: cannot make a time of the columns {', '.join(names)}")
-    parts = []
-    for name, joint, counted in zip(names, joints, numeric, strict=False):
-        codes, distinct = pd.factorize(table[name])
-        texts = [f"{value:02.10g}" if counted else str(value).removesuffix(" 00:00:00") for value in distinct]
-        if joint == " " and name == names[-1] and counted:  # bare hours, or all such as 0630
-            hours = not (distinct > 24).any()
-            texts = [f"{text}:00" if hours else f"{text:0>4}"[:-2] + f":{text[-2:]}" for text in texts]
-        cells = np.array([joint + text for text in texts] + [None], object)
-        parts.append(pd.Series(cells[codes], table.index))
-    return parts[0].str.cat(parts[1:]) if len(table) else parts[0]
-
-
-def _time_columns(table: pd.DataFrame, zoned: bool) -> list[str]:
-    """Those that hold the time, when `columns` does not say."""
-    found = {key: name for key in (*TIME_NAMES, *DATE_PARTS) if (name := find_column(table, key))}
-    day = ("date",) if "date" in found else DATE_PARTS[:3]
-    if found.keys() >= {*day, "time"}:
-        first = str(next(iter(table[found["time"]].dropna()[:1]), "")).strip()
-        if ":" in first[:3]:
-            return [found[key] for key in (*day, "time")]
-    whole = next((key for key in TIME_NAMES if key in found), None)
-    if whole == "date" and "hour" in found:
-        return [found[key] for key in ("date", "hour", "minute", "second") if key in found]
-    if whole:
-        zones = [name for key in ZONE_NAMES if (name := find_column(table, key))] if zoned else []
-        return [found[whole], *zones[: table[found[whole]].dtype.kind == "O"]]
-    parts = [found.get(key) for key in DATE_PARTS] + [None]
-    return [str(name) for name in parts[: parts.index(None)]] if parts.index(None) > 1 else []
-
-
-def map_columns(raw: RawTable, options: Options) -> tuple[pd.DataFrame, dict[str, str]]:
-    """The table under the standard names, and the units that its header gave, by those names."""
-    table = tidy_columns(raw.frame)
+def map_columns(raw: RawTable, options: Options) -> tuple[pd.DataFrame, dict[str, str], str | None]:
+    """The table under the standard names; its header's units, by those names; and its header's time zone."""
+    table = tidy_columns(raw.frame, [*mapped_columns(options), *asked_variables(options)])
     units = {find_column(table, name) or name: unit for name, unit in raw.units.items()}
     sources: dict[str, list[str]] = {}
     for target, names in options.get("columns", {}).items():
+        if target == "time" and raw.product and not (isinstance(names, str) and names in table):
+            continue  # the reader has joined those columns already
         for name in listed(names):
             if (found := find_column(table, name)) is None:
                 raise InputError(
                     f"{source_of(table)}: no column {name!r} to be the {target}; "
                     f"{suggest(name, table.columns)}"
                 )
-            sources.setdefault(target, []).append(found)
+            if target != "time" or column_key(found) not in ZONE_NAMES:  # that is found by its name
+                sources.setdefault(target, []).append(found)
     taken = {name for names in sources.values() for name in names}
     if "time" not in sources and "time" not in options.get("constants", {}):
-        names = [name for name in _time_columns(table, "timezone" not in options) if name not in taken]
+        names = [name for name in time_columns(table) if name not in taken]
         sources |= {"time": names} if names else {}
+    timed = [] if raw.product else sources.get("time", [])
+    zone = zone_in_headings(timed, [units.get(name, "") for name in timed])
     if all(names == [target] for target, names in sources.items()):
-        return table, units
+        return table, units, zone
     moved, moved_units = {}, {}
     for target, names in sources.items():
-        moved[target] = _joined_time(table, names) if len(names) > 1 else table[names[0]]
+        moved[target] = joined_time(table, names) if len(names) > 1 else table[names[0]]
         if f"{names[0]}_units" in table:
             moved[f"{target}_units"] = table[f"{names[0]}_units"]
         moved_units[target] = units.get(names[-1], "")
@@ -110,7 +82,18 @@ def map_columns(raw: RawTable, options: Options) -> tuple[pd.DataFrame, dict[str
     gone |= {"error_std", "error_variance"} if {"error_std", "error_variance"} & {*sources} else set()
     spent = [name for name in table if str(name).removesuffix("_units") in gone]
     table = table.drop(columns=spent).assign(**moved)
-    return table, {name: unit for name, unit in (units | moved_units).items() if unit and name in table}
+    return table, {name: unit for name, unit in (units | moved_units).items() if unit and name in table}, zone
+
+
+def _numbers_among_text(column: pd.Series) -> np.ndarray:
+    """NaN for a cell that is none."""
+    codes, distinct = pd.factorize(column.astype(str))
+    return np.r_[pd.to_numeric(np.asarray(distinct, object), errors="coerce"), np.nan][codes]
+
+
+def _holds_numbers(column: pd.Series) -> bool:
+    kind = column.dtype.kind
+    return kind in "iuf" or (kind == "O" and not np.isnan(_numbers_among_text(column)).all())
 
 
 def blank_fills(table: pd.DataFrame, options: Options) -> None:
@@ -120,13 +103,21 @@ def blank_fills(table: pd.DataFrame, options: Options) -> None:
         column = table[name]
         if name not in ("time", "variable", "flag"):
             # A float32 holds −999.9 only roughly.
-            own = np.r_[numeric, numeric.astype(np.float32)] if column.dtype.kind in "iuf" else fills
-            if (found := column.isin(own)).any():
+            own = np.r_[numeric, numeric.astype(np.float32)]
+            found = column.isin(own if column.dtype.kind in "iuf" else fills)
+            if column.dtype.kind == "O" and len(numeric):  # numbers among words
+                found |= np.isin(_numbers_among_text(column), own)
+            if found.any():
                 table[name] = column.mask(found)
 
 
 def warn_of_fills(values: np.ndarray, name: str, place: Place) -> None:
     suspect = np.isin(values, _USUAL_FILLS) | (np.isfinite(values) & (np.abs(values) > 9e36))
+    if (nines := np.isin(values, _NINES)).any() and len(
+        others := np.unique(values[~nines & np.isfinite(values)])
+    ) > 1:
+        # These may be true, as a pressure of 999 is, unless they are far above all the rest.
+        suspect |= nines & (values - others.max() > max(3 * np.ptp(others), 0.2 * others.max()))
     if suspect.any():
         row = int(suspect.argmax())
         warn(
@@ -172,6 +163,8 @@ class Arranger:
         self._options, self._rename = options, options.get("rename", {})
         self._seen: dict[str, None] = {}
         self._columns: dict[str, None] = {}
+        self._platforms: dict[str, None] = {}
+        self._unlocated: dict[str, None] = {}
 
     def _each(self, setting: Mapping[str, _T] | _T | None) -> list[_T | None]:
         """Its value for each variable; a mapping may use the file's name or the state's."""
@@ -193,6 +186,13 @@ class Arranger:
             else:
                 new = table[column].astype(object).mask(given, np.asarray(new))
         table[column] = new
+
+    def _fill_by_platform(self, table: pd.DataFrame, column: str, values: Mapping[str, Hashable]) -> None:
+        codes, platforms = categories(table["platform"]) if "platform" in table else (self._codes, [])
+        self._platforms |= dict.fromkeys(platforms)
+        if values.keys() & platforms:
+            own = pd.Series([*map(values.get, platforms), None]).take(codes).set_axis(table.index)
+            table[column] = own.fillna(table[column]) if column in table else own
 
     def _fill_lengths(self, table: pd.DataFrame, column: Literal["area_radius", "thin", "superob"]) -> None:
         sizes: list[float | str | None] = self._each(self._options.get(column))
@@ -227,7 +227,7 @@ class Arranger:
         for name, unit in units.items():
             if name == "value" and ("units" not in table or (isinstance(stated, Mapping) and name in stated)):
                 set_units(table, "units", unit)
-            elif name in table and name not in ("time", "value", "flag") and table[name].dtype.kind in "iuf":
+            elif name in table and name not in ("time", "value", "flag") and _holds_numbers(table[name]):
                 set_units(table, f"{name}_units", unit)
         if "error_variance_units" in table:
             codes, squares = categories(table["error_variance_units"])
@@ -265,10 +265,7 @@ class Arranger:
         for code, good in enumerate(self._each(options.get("good_flags"))):
             if good is not None and (own := self._codes == code).any():
                 require_column(table, "flag", ", which good_flags needs")
-                codes, flags = categories(table["flag"])
-                passing = {_flag(flag) for flag in listed(good)}
-                passes = np.array([_flag(flag) in passing for flag in [*flags, ""]])
-                mark(table, own & ~passes[codes], Status.FLAGGED)
+                mark(table, own & ~flag_among(table["flag"], listed(good)), Status.FLAGGED)
         for code, ends in enumerate(self._each(options.get("valid_range"))):
             if ends is not None:
                 values = numbers(table, "value", self._place)
@@ -280,7 +277,7 @@ class Arranger:
 
     def __call__(self, raw: RawTable, from_file: bool) -> pd.DataFrame:
         options, time_units = self._options, None
-        table, units = map_columns(raw, options)
+        table, units, zone = map_columns(raw, options)
         self._seen |= dict.fromkeys([*raw.offered, *(self._rename.get(name, name) for name in raw.offered)])
         self._place = raw.place or row_namer(table)
         blank_fills(table, options)
@@ -291,12 +288,14 @@ class Arranger:
             table, self._place = _lengthen(table, units, options, self._place)
         require_column(table, "variable")
         require_column(table, "value")
+        self._unlocated |= dict.fromkeys(raw.unlocated)
         if options or raw.placeholders or units:
             table = self._select(table)
             for name, value in options.get("constants", {}).items():
                 if isinstance(value, Mapping):
                     numeric = not any(isinstance(one, str) for one in value.values())
                     self._fill(table, name, self._each(value), numeric)
+                    self._fill_by_platform(table, name, value)
             time_units = self._units(table, units)
             self._quality(table)
             table = self._errors(table, raw.placeholders)
@@ -304,8 +303,8 @@ class Arranger:
             self._fill_lengths(table, "area_radius")
             self._fill_lengths(table, "thin")
             self._fill_lengths(table, "superob")
-        table = standardise(table, self._place, options, time_units)
-        if from_file and "valid_range" not in options and "good_flags" not in options:
+        table = standardise(table, self._place, options, TimeHeading(time_units, zone))
+        if from_file and not raw.product and "valid_range" not in options and "good_flags" not in options:
             warn_of_fills(table["value"].to_numpy(), "value", self._place)
         return table
 
@@ -314,9 +313,17 @@ class Arranger:
         if isinstance(units := self._options.get("units"), Mapping):
             named += [("units", name) for name in units if column_key(name) not in self._columns]
         for setting, name in named:
-            if name not in self._seen and self._seen:
+            known = self._seen | (self._platforms if setting.startswith("constants.") else {})
+            if name not in known and known:
                 raise InputError(
-                    f"{setting} names {name!r}, which is not in {source}; {suggest(name, self._seen)}"
+                    f"{setting} names {name!r}, which is not in {source}; {suggest(name, known)}"
+                )
+        for name, value in self._options.get("constants", {}).items() if len(self._unlocated) > 1 else ():
+            if column_key(name) in _HORIZONTAL and not isinstance(value, Mapping):
+                each = ", ".join(f'"{platform}" = ...' for platform in list(self._unlocated)[:5])
+                raise InputError(
+                    f"{source}: constants.{name} puts {len(self._unlocated)} stations in one place; give "
+                    f"each its own, as {name} = {{{each}}}"
                 )
 
 
@@ -324,11 +331,3 @@ def _root(units: str) -> str | None:
     """The cm of cm2. None unless they are plainly a square."""
     found = re.fullmatch(r"(?:\((.+)\)|(°?[^\W\d²]+))(?:²|(?:\^|\*\*)?2)", units)
     return found and (found[1] or found[2])
-
-
-def _flag(flag: float | str) -> float | str:
-    """1, 1.0 and "1" are one flag."""
-    try:
-        return float(flag)
-    except ValueError:
-        return str(flag).strip()

@@ -1,17 +1,25 @@
 """Check a table that has the standard columns, and put each of them in one form."""
 
+from collections import Counter
+from collections.abc import Collection
+
 import numpy as np
 import pandas as pd
 
 from assim.errors import InputError, suggest
 from assim.observations.readers.options import Options
+from assim.observations.readers.time_column import TimeHeading, read_time_column
 from assim.observations.status import Status
 from assim.observations.table import (
     ABSENT,
+    DATE_PARTS,
+    EXPECTED,
     INTERPOLATIONS,
     OPERATOR,
+    POSITION_NAMES,
     POSITIVE,
     RESERVED,
+    ZONE_NAMES,
     Place,
     categories,
     column_key,
@@ -23,7 +31,6 @@ from assim.observations.table import (
     source_of,
     spread,
 )
-from assim.state.clock import as_times
 from assim.state.units import conversion
 
 _SYNONYMS = (("lat", "latitude"), ("lon", "longitude"))
@@ -63,36 +70,28 @@ def with_errors(table: pd.DataFrame, errors: np.ndarray) -> pd.DataFrame:
     return (table.drop(columns=spent) if spent else table).assign(error_std=errors)
 
 
-def read_time_column(
-    table: pd.DataFrame, place: Place, options: Options, units: str | None, spare: np.ndarray
-) -> np.ndarray:
-    """The rows that are `spare` need no time, and borrow that of the first that has one."""
-    column = table["time"]
-    empty = column.isna().to_numpy()
-    plain = column.dtype.kind in "iuM" and isinstance(column.dtype, np.dtype) and not empty.any()
-    if plain and units is None and not options:
-        return as_times(column.to_numpy(), "time")
-    from assim.observations.readers.dates import read_times
-
-    if column.dtype.kind == "O" and not isinstance(column.dtype, pd.PeriodDtype):
-        empty = empty | column.isin([*ABSENT, "NA", "N/A", "NaN", "NaT", "NULL", "None", "#N/A"]).to_numpy()
-    reject(empty & ~spare, place, "time is empty")
-    if not empty.any():
-        return read_times(column, place, options, units)
-    if empty.all():
-        return np.zeros(len(column), np.int64)
-    rows = np.where(empty, empty.argmin(), np.arange(len(column)))
-    return read_times(column.iloc[rows], lambda row: place(rows[row]), options, units)
+def distinct_names(names: list[str], source: object, wanted: Collection[str] = ()) -> list[str]:
+    """A repeated name is numbered, as note.1 and note.2, unless its column is one that is read."""
+    if len({*names}) == len(names):
+        return names
+    read = {*RESERVED, *EXPECTED, *DATE_PARTS, *POSITION_NAMES, *ZONE_NAMES, *map(column_key, wanted)}
+    read |= {f"{name}_{key}" for name in read for key in ("units", "flag", "error_std", "error_variance")}
+    counts, seen, distinct = Counter(names), Counter[str](), []
+    for name in names:
+        seen[name] += 1
+        numbered = f"{name}.{seen[name]}"
+        if counts[name] > 1 and (column_key(name) in read or numbered in counts):
+            raise InputError(f"{source}: column {name!r} appears twice")
+        distinct.append(numbered if counts[name] > 1 else name)
+    return distinct
 
 
-def tidy_columns(frame: pd.DataFrame) -> pd.DataFrame:
+def tidy_columns(frame: pd.DataFrame, wanted: Collection[str] = ()) -> pd.DataFrame:
     """A copy whose named index is columns, and whose standard columns have their standard spelling."""
     table = frame.reset_index(drop=not any(name and name not in frame for name in frame.index.names))
     names = [str(column).strip() for column in table.columns]
-    table.columns = pd.Index([column_key(name) if column_key(name) in RESERVED else name for name in names])
-    if table.columns.has_duplicates:
-        twice = table.columns[table.columns.duplicated()][0]
-        raise InputError(f"{source_of(table)}: column {twice!r} appears twice")
+    names = [column_key(name) if column_key(name) in RESERVED else name for name in names]
+    table.columns = pd.Index(distinct_names(names, source_of(table), wanted))
     return table
 
 
@@ -139,7 +138,7 @@ def standardise(
     frame: pd.DataFrame,
     place: Place | None = None,
     options: Options | None = None,
-    time_units: str | None = None,
+    heading: TimeHeading | None = None,
 ) -> pd.DataFrame:
     """A checked copy, with the standard columns in lower case and errors as `error_std`."""
     table = tidy_columns(frame)
@@ -174,6 +173,6 @@ def standardise(
     reject(~spare & ~usable, place, describe)
     table = with_errors(table, np.where(usable, errors, np.nan)).assign(value=values)
     if "time" in table:
-        table["time"] = read_time_column(table, place, options or {}, time_units, spare)
+        table["time"] = read_time_column(table, place, options or {}, heading or TimeHeading(), spare)
     _check_optional_columns(table, place)
     return table

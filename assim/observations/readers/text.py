@@ -1,13 +1,15 @@
 """Text files, in the encodings that people and spreadsheets save them in."""
 
 import codecs
-import gzip
 import re
-import zlib
+from contextlib import closing, suppress
 from pathlib import Path
 
 from assim.errors import InputError
+from assim.observations.readers.containers import is_workbook, unpacked_blocks
 from assim.observations.readers.limits import MOST_TEXT_BYTES
+from assim.observations.readers.options import Options
+from assim.observations.readers.workbook import sheet_as_csv
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -23,28 +25,25 @@ _JAPANESE = re.compile(
 
 
 def read_bytes(path: Path, count: int = -1) -> bytes:
-    """The content, or its first `count` bytes; unpacked, if the file is gzip."""
-    try:
-        if count < 0 and (size := path.stat().st_size) > MOST_TEXT_BYTES:
+    """The content, or its first `count` bytes; unpacked, if the file is gzip, bzip2 or zip."""
+    if count >= 0:
+        with closing(unpacked_blocks(path, count)) as blocks:
+            return next(blocks, b"")
+    size = 0
+    with suppress(OSError):  # reading names the fault
+        size = path.stat().st_size
+    if size > MOST_TEXT_BYTES:
+        raise InputError(
+            f"{path} has {size:,} bytes, and the limit for a text file is {MOST_TEXT_BYTES:,}; split it"
+        )
+    parts, total = [], 0
+    for block in unpacked_blocks(path, max(size, 1 << 20)):
+        parts.append(block)
+        if (total := total + len(block)) > MOST_TEXT_BYTES:
             raise InputError(
-                f"{path} has {size:,} bytes, and the limit for a text file is {MOST_TEXT_BYTES:,}; split it"
+                f"{path} unpacks to more than {MOST_TEXT_BYTES:,} bytes, the limit for a text file"
             )
-        with path.open("rb", buffering=0) as file:
-            packed = file.read(2) == b"\x1f\x8b"
-            file.seek(0)
-            if not packed:
-                return file.read(count)
-            unpacked, content = gzip.GzipFile(fileobj=file), bytearray()
-            step = count if count > 0 else 1 << 24
-            while (count < 0 or len(content) < count) and (block := unpacked.read(step)):
-                content += block
-                if len(content) > MOST_TEXT_BYTES:
-                    raise InputError(
-                        f"{path} unpacks to more than {MOST_TEXT_BYTES:,} bytes, the limit for a text file"
-                    )
-            return bytes(content)
-    except (OSError, EOFError, zlib.error) as error:
-        raise InputError(f"cannot read {path}: {getattr(error, 'strerror', None) or error}") from None
+    return b"".join(parts)
 
 
 def _unmarked(content: bytes, code_pages: bool) -> str:
@@ -88,6 +87,21 @@ def read_utf8(path: Path, encoding: str | None = None, code_pages: bool = False)
         line = content.count(b"\n", 0, at) + 1
         raise InputError(f"{path}, line {line}: a zero byte, so this is not a text file")
     return content
+
+
+def read_sheet_or_text(path: Path, options: Options) -> bytes:
+    """As `read_utf8`, for a table that may as well be in a workbook."""
+    if is_workbook(path):
+        return sheet_as_csv(path, options.get("sheet"), options.get("decimal", "."))
+    return read_utf8(path, options.get("encoding"), code_pages=True)
+
+
+def head_as_text(head: bytes) -> str:
+    """A file's first bytes, well enough decoded to tell what it is. They may end within a character."""
+    marked = next((name for mark, name in _MARKS.items() if head.startswith(mark)), None)
+    whole_lines = head[: max(head.rfind(b"\n"), head.rfind(b"\r")) + 1] or head
+    text = head.decode(marked or _unmarked(whole_lines, code_pages=True), "replace")
+    return text.replace("\ufeff", "").replace("\r", "\n")
 
 
 def read_text(path: Path, encoding: str | None = None) -> str:

@@ -1,0 +1,1 @@
+"""Products as their data centres publish them: a module each, beside `offers`, `arrays` and `sheets`."""
