@@ -59,6 +59,8 @@ def require_column(table: pd.DataFrame, name: str, why: str = "") -> None:
         if hint.endswith("?"):
             ending = hint.replace("did you mean", "rename", 1)
         remedy = f"columns = {{{name} = ...}} names another"
+        if name not in RESERVED:
+            remedy += f", and constants = {{{name} = ...}} gives one value to all rows"
         if name == "variable" and "value" not in table:
             remedy = "variables = [...] names those that hold values"
         raise InputError(f"{source_of(table)}: no column {name!r}{why}; {ending} ({remedy})")
@@ -77,6 +79,8 @@ def numbers(table: pd.DataFrame, column: str, place: Place) -> np.ndarray:
             read[code] = np.nan if text.lower() in ABSENT else float(text.replace("_", "?"))
         except ValueError:
             hint = "if it means missing, add it to fill_values"
+            if re.search(r"\d", text):
+                hint = f"write it as a plain number; or {hint}"
             if re.fullmatch(r"[-+]?[\d.]*\d,[\d,.]+", text[:100]):
                 hint = "set decimal = ',' or '.' to say what its comma means"
             row = int((codes == code).argmax())

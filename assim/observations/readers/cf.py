@@ -235,6 +235,7 @@ class _Reader:
                 set_units(frame, f"{column}_units", units)
         frame["variable"], frame[self._options.get("columns", {}).get("value", "value")] = name, values
         set_units(frame, "units", variable.attrs.get("units", ""))
+        set_units(frame, "standard_name", variable.attrs.get("standard_name", ""))
         unplaced = frame[[column for column in _POSITIONS if column in frame]].isna().any(axis=1).to_numpy()
         mark(frame, unplaced, Status.MISSING)
         mark(frame, self._out_of_range(name, values), Status.OUT_OF_RANGE)

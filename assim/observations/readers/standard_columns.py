@@ -75,6 +75,8 @@ def map_columns(raw: RawTable, options: Options) -> tuple[pd.DataFrame, dict[str
     moved, moved_units = {}, {}
     for target, names in sources.items():
         moved[target] = joined_time(table, names) if len(names) > 1 else table[names[0]]
+        if target == "time" and raw.product and pd.api.types.is_datetime64_dtype(moved[target]):
+            moved[target] = moved[target].dt.tz_localize("UTC")  # as all of a product's times are
         if f"{names[0]}_units" in table:
             moved[f"{target}_units"] = table[f"{names[0]}_units"]
         moved_units[target] = units.get(names[-1], "")
@@ -165,6 +167,7 @@ class Arranger:
         self._columns: dict[str, None] = {}
         self._platforms: dict[str, None] = {}
         self._unlocated: dict[str, None] = {}
+        self._products = False  # whether any was read; a table without rows cannot show a name to be wrong
 
     def _each(self, setting: Mapping[str, _T] | _T | None) -> list[_T | None]:
         """Its value for each variable; a mapping may use the file's name or the state's."""
@@ -289,6 +292,7 @@ class Arranger:
         require_column(table, "variable")
         require_column(table, "value")
         self._unlocated |= dict.fromkeys(raw.unlocated)
+        self._products |= raw.product
         if options or raw.placeholders or units:
             table = self._select(table)
             for name, value in options.get("constants", {}).items():
@@ -314,7 +318,7 @@ class Arranger:
             named += [("units", name) for name in units if column_key(name) not in self._columns]
         for setting, name in named:
             known = self._seen | (self._platforms if setting.startswith("constants.") else {})
-            if name not in known and known:
+            if name not in known and (known or self._products):
                 raise InputError(
                     f"{setting} names {name!r}, which is not in {source}; {suggest(name, known)}"
                 )

@@ -1,3 +1,5 @@
+import struct
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -54,6 +56,54 @@ def test_angles_times_variances_and_verticals(read):
         lon=[170, 190],
     )
     assert observe(state, ocean)[0][0] == pytest.approx(-0.025)
+
+
+def binary(order="<", real="d", location="dddi"):
+    """EARTH, as Fortran writes it unformatted."""
+
+    def record(layout, *values):
+        content = struct.pack(order + layout.replace("d", real), *values)
+        marker = struct.pack(f"{order}i", len(content))
+        return marker + content + marker
+
+    parts = [record("12s", b"obs_sequence"), record("20s", b"obs_type_definitions"), record("i", 2)]
+    parts += [
+        record("i31s", k, name.ljust(31))
+        for k, name in ((4, b"FLOAT_TEMPERATURE"), (1, b"GPSRO_REFRACTIVITY"))
+    ]
+    parts += [record("4i", 2, 1, 3, 99)]
+    parts += [record("64s", label.ljust(64)) for label in (b"truth", b"observations", b"Quality Control")]
+    parts += [record("2i", 1, 3)]
+    for value, flag, where, kind, time, variance in [
+        (15, 0, (np.pi, -np.pi / 6, 25, 3), 4, (21600, 153036), 0.25),
+        (300, 9, (0, 0, 5e4, 2), 1, (0, 153037), 4),
+        (-888888, 0, (0, 0, -888888, -2), 4, (0, 153037), 4),
+    ]:
+        parts += [record("d", number) for number in (0, value, flag)]
+        parts += [record("3i", -1, -1, -1), record(location, *where[: len(location)]), record("i", kind)]
+        parts += [record("2i", 7, 7), record("d", 0.1), record("2d", 3, 4)] * (kind == 1)
+        parts += [record("2i", *time), record("d", variance)]
+    return b"".join(parts)
+
+
+@pytest.mark.parametrize(("order", "real"), ["<d", ">d", "<f"])
+def test_the_binary_form_equals_the_ascii_one(read, tmp_path, order, real):
+    (tmp_path / "binary").write_bytes(binary(order, real))
+    pd.testing.assert_frame_equal(assim.read_observations(tmp_path / "binary"), read(EARTH), rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (binary()[:-5], "declares 3 observations and holds 2"),
+        (binary(location="dd"), "what kind its locations"),
+    ],
+    ids=["cut", "two numbers"],
+)
+def test_a_binary_file_that_cannot_be_read(tmp_path, content, message):
+    (tmp_path / "binary").write_bytes(content)
+    with pytest.raises(assim.InputError, match=message):
+        assim.read_observations(tmp_path / "binary")
 
 
 def test_a_toy_model_with_identity_observations(read):

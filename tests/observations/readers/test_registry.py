@@ -184,12 +184,20 @@ def test_a_gzipped_file_is_recognised_by_what_it_holds(install):
         assim.read_observations("gauge.gz")
 
 
-@pytest.mark.parametrize("head", [b"a,b\n", b"\x89HDF", b"PAR1", b" obs_sequence", b"BUFR\0"])
+@pytest.mark.parametrize(
+    "head",
+    [b"a,b\n", b"\x89HDF", b"PAR1", b" obs_sequence", b"BUFR\0\0\0\4", b"PK\3\4", b"#YY MM DD hh WSPD"],
+)
 def test_an_outside_reader_goes_before_the_general_ones(install, head):
     install(zealous="gauges:greedy")
     Path("data").write_bytes(head)
     assert assim.read_observations("data")["value"].tolist() == [7]
     assert assim.read_observations("plain.csv", format="csv")["value"].tolist() == [2.5]
+
+
+def test_an_outside_reader_may_have_a_products_name(install):
+    install(argo="gauges:read")
+    assert assim.read_observations("gauge.json", format="argo", **PLAIN)["value"].tolist() == [1.5, 99]
 
 
 def test_two_readers_that_claim_a_file_are_named(install):
@@ -217,4 +225,6 @@ def test_the_bundled_readers_are_entry_points_and_load_no_library_unasked():
     source = "import sys, assim; assim.read_observations(sys.argv[1]); print(*sys.modules)"
     command = [sys.executable, "-c", source, Path("plain.csv").absolute()]
     loaded = subprocess.check_output(command, cwd=Path(assim.__file__).parents[1], text=True)
-    assert {"netCDF4", "zarr", "pyarrow.dataset", "cf_units", "pint"}.isdisjoint(loaded.split())
+    assert {"netCDF4", "zarr", "pyarrow.dataset", "cf_units", "pint", "eccodes", "openpyxl"}.isdisjoint(
+        loaded.split()
+    )

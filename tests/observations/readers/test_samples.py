@@ -72,9 +72,11 @@ def test_dart_in_one_dimension(samples):
     ]
 
 
-def test_binary_dart_is_refused_by_name(samples):
-    with pytest.raises(assim.InputError, match="binary DART obs_seq file"):
-        assim.read_observations(samples / "obs_seq.final.binary.small")
+def test_binary_dart_equals_the_same_sequence_in_ascii(samples):
+    binary, text = (
+        assim.read_observations(samples / f"obs_seq.final.{form}.small") for form in ("binary", "ascii")
+    )
+    pd.testing.assert_frame_equal(binary, text, rtol=1e-12)
 
 
 def test_ioda(samples):

@@ -127,7 +127,7 @@ def _readings(table: pd.DataFrame, name: str, units: str, options: Options) -> R
             "altitude_units": "m",
         }
     if not aloft.all() and f"{name} height" in table:
-        columns |= {"height": table[f"{name} height"].to_numpy(), "height_units": "m"}
+        columns |= {"sensor_height": table[f"{name} height"].to_numpy(), "sensor_height_units": "m"}
     columns |= {
         other: table[other].to_numpy()
         for other in mapped_columns(options)

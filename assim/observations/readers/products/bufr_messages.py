@@ -58,7 +58,7 @@ class Decoder:
         if name in (REPLICATION, "subsetNumber"):
             return [None]
         if name not in self.units:
-            self.units[name] = codes.codes_get(message, f"{key}->units")
+            self.units[name] = codes.codes_get(message, f"#1#{name}->units")
         if codes.codes_get_native_type(message, key) is str:
             return [text.strip() for text in codes.codes_get_string_array(message, key)]
         values = np.asarray(codes.codes_get_double_array(message, key))
@@ -69,14 +69,21 @@ class Decoder:
         codes = self._codes
         count = codes.codes_get(message, "numberOfSubsets")
         codes.codes_set(message, "unpack", 1)
-        found = [(name, self._values(message, key, name)) for key, name in self._keys(message)]
+        keys = list(self._keys(message))
         if codes.codes_get(message, "compressedData"):  # a key has each subset's value, or one for all
+            found = [(name, self._values(message, key, name)) for key, name in keys]
             return [[(name, values[k % len(values)]) for name, values in found] for k in range(count)]
+        # A name without its rank gives all its values in one call, which is much quicker.
+        queues = {}
+        for name, total in Counter(name for _, name in keys).items():
+            if len(values := self._values(message, name, name)) == total:
+                queues[name] = iter(values)
         subsets: list[Items] = []
-        for name, values in found:
+        for key, name in keys:
             if name == "subsetNumber" or not subsets:
                 subsets.append([])
-            subsets[-1].append((name, values[0]))
+            value = next(queues[name]) if name in queues else self._values(message, key, name)[0]
+            subsets[-1].append((name, value))
         return subsets
 
     def _messages(self) -> Iterator[tuple[int, int]]:

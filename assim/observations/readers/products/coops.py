@@ -6,12 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from assim.errors import warn
+from assim.errors import InputError, warn
 from assim.observations.readers.formats import Format
 from assim.observations.readers.options import Options
 from assim.observations.readers.products import sheets
 from assim.observations.readers.products.offers import Offer, Readings, Rules, as_table
-from assim.observations.readers.products.sheets import GAP
 from assim.observations.readers.raw_table import RawTable
 from assim.observations.readers.time_column import TimeHeading, time_columns
 from assim.observations.readers.time_zones import is_definite
@@ -20,7 +19,8 @@ from assim.observations.table import column_key, row_namer
 _LEVEL = "water_surface_height_above_reference_datum"
 _MEASURED = ("verified", "water_level", "preliminary")
 _LIMITS = ("f", "r", "l")  # flat, too fast, or beyond the expected levels
-_HEADING = rf"Date{GAP}Time ?\(.*\){GAP}(Predicted|Preliminary|Verified)|Date Time{GAP}Water Level{GAP}Sigma"
+_PAGE = sheets.with_all("Date", r"Time ?\((GMT|LST|LST/LDT)\)", r"(Preliminary|Verified) ?\(")
+_API = sheets.with_all("Date.Time", "Water.Level", "Sigma")
 
 
 def _read(path: Path, options: Options) -> RawTable:
@@ -29,6 +29,8 @@ def _read(path: Path, options: Options) -> RawTable:
     )
     table, place = raw.frame, raw.place or row_namer(raw.frame)
     names, timed = {column_key(name): name for name in table}, time_columns(table)
+    if not timed:
+        raise InputError(f"{path} has no column of dates, as a file of CO-OPS does")
     zone = raw.units.get(timed[-1])
     if "water_level" in names and (lacking := [key for key in ("timezone", "units") if key not in options]):
         warn(
@@ -37,7 +39,7 @@ def _read(path: Path, options: Options) -> RawTable:
         )
     # A download lists the hour that comes twice only once, with the level of its second coming.
     heading = TimeHeading(zone=zone, later=True)
-    own = sheets.only(options, ["time_format", "day_first"]) if is_definite(zone or "") else options
+    own = sheets.only(options, ["time_format", "day_first", "units"]) if is_definite(zone or "") else options
     station = sheets.in_file_name(path, r"[1-9]\d{6}(?!\d)")
     columns: dict[str, Any] = {"time": sheets.times_in(table[timed], place, own, heading)}
     columns["platform"] = [*station, "CO-OPS"][0]
@@ -68,4 +70,4 @@ def _read(path: Path, options: Options) -> RawTable:
     return as_table(path, options, offers, Rules(good=(0,)), "data row", station)
 
 
-READER = Format("CO-OPS", _read, sheets.by_heading(_HEADING), series=True, plain=True)
+READER = Format("CO-OPS", _read, sheets.by_heading(f"{_PAGE}|{_API}"), series=True, plain=True)

@@ -22,7 +22,7 @@ from assim.observations.readers.raw_table import RawTable
 # A time or a place may also be changed (5), nominal (7) or interpolated (8).
 _RULES = Rules(good=(1, 2), good_places=(1, 2, 5, 7, 8), unchecked=0)
 _POSITIONS = ("LATITUDE", "LONGITUDE", "POSITION")  # dimensions of their own, matched to the time by index
-_VERTICALS = {"DEPH": "depth", "DEPTH": "depth", "PRES": "pressure"}
+_VERTICALS = {"DEPH": "depth", "PRES": "pressure", "DEPTH": "depth"}
 
 
 def _is_in_situ(file: Outline) -> bool:
@@ -56,7 +56,11 @@ def _readings(file: Arrays, name: str, options: Options) -> Readings:
     flags = [points.flags(other) for other in ("TIME_QC", "POSITION_QC") if other in file]
     # A level has its depth or else its pressure, and the flag of the one that it has.
     lacking, level_flag = np.ones(len(points.rows), bool), np.ones(len(points.rows))
-    verticals = [other for other in _VERTICALS if other in file and points.reaches(other)]
+    verticals = [
+        other
+        for other in _VERTICALS
+        if other in file and points.reaches(other) and file.attribute(other, "units")
+    ]
     for other in verticals:
         level, column = _best(points, other), _VERTICALS[other]
         if (own := lacking & ~np.isnan(level.value)).any():

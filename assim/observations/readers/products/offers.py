@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from assim.errors import InputError, warn
-from assim.observations.readers.options import Options, good_flags_for, listed
+from assim.observations.readers.options import Options, good_flags_for, listed, named_variables
 from assim.observations.readers.raw_table import RawTable
 from assim.observations.status import Status
 from assim.observations.table import column_key, flag_among, mark, set_units, spread
@@ -115,11 +115,13 @@ def _wanted(offers: Sequence[Offer], options: Options, path: Path) -> dict[str, 
             listing = ", ".join(list(own)[:40]) + ", ..." * (len(own) > 40) or "no values"
             raise InputError(f"{path} holds {listing}; variables = [...] names those to read")
     wanted = {name: _meant(name, offers, path) for name in names}
-    owners: dict[int, str] = {}
-    for name, meant in wanted.items():
-        for offer in meant:
-            if owners.setdefault(id(offer), name) != name:
-                raise InputError(f"{path}: {owners[id(offer)]!r} and {name!r} are one variable; name it once")
+    # A setting goes by the name on the rows, and under another it would be ignored.
+    owners = {id(offer): name for name, meant in wanted.items() for offer in meant}
+    others = [name for _, name in named_variables(options) if name not in rename.values()]
+    for name in dict.fromkeys([*wanted, *others]):
+        for offer in _meant(name, offers, path):
+            if owners.get(id(offer), name) != name:
+                raise InputError(f"{path}: {owners[id(offer)]!r} and {name!r} are one variable; use one name")
     return wanted
 
 

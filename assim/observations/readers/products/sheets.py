@@ -2,7 +2,8 @@
 
 import csv
 import re
-from collections.abc import Callable, Iterator, Sequence
+import unicodedata
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import lru_cache
 from pathlib import Path
 
@@ -16,11 +17,21 @@ from assim.observations.readers.text import head_as_text, read_sheet_or_text
 from assim.observations.readers.time_column import TimeHeading, joined_time, read_time_column
 from assim.observations.table import Place, numbers, reject
 
-GAP = r"""["' ]*[,;\t| ]["' ,;\t|]*"""  # between two headings, however the file was saved
+GAP = r"""["']?[,;\t| \xa0]["' ,;\t|\xa0]*"""  # between two headings, however the file was saved
 _LAYOUT = ("encoding", "sheet", "delimiter", "decimal", "header_line", "fill_values")
 _DATES = ("time_format", "day_first", "timezone")
 
-_decoded = lru_cache(maxsize=1)(head_as_text)
+_SERIAL = "the time is a number; for a spreadsheet's, set units = {time = 'days since 1899-12-30'}"
+
+
+@lru_cache(maxsize=1)  # each product asks about the same file in turn
+def _decoded(head: bytes) -> str:
+    return unicodedata.normalize("NFKC", head_as_text(head))
+
+
+def with_all(*patterns: str) -> str:
+    """The pattern of a line that has these headings, in any order."""
+    return "".join(rf"(?=.*\b{pattern})" for pattern in patterns)
 
 
 def by_heading(pattern: str) -> Callable[[Path, bytes], bool]:
@@ -85,9 +96,11 @@ def times_in(table: pd.DataFrame, place: Place, options: Options, heading: TimeH
     """In UTC, from a table of the time's parts."""
     names = list(table)
     timed = pd.DataFrame({"time": joined_time(table, names) if len(names) > 1 else table[names[0]]})
+    if isinstance(units := options.get("units"), Mapping):
+        heading = heading._replace(units=units.get("time"))
     times = read_time_column(timed, place, only(options, _DATES), heading, spare=None)
     if times.dtype.kind != "M":
-        reject(np.ones(len(times), bool), place, f"the time {timed['time'][:1].tolist()} is no date")
+        reject(np.ones(len(times), bool), place, _SERIAL)
         return np.empty(0, "M8[ns]")
     return times
 

@@ -1,5 +1,6 @@
 """A sounding as the University of Wyoming serves it in CSV, where the units follow an underscore."""
 
+import re
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -8,7 +9,6 @@ from assim.observations.readers.formats import Format
 from assim.observations.readers.options import Options
 from assim.observations.readers.products import sheets
 from assim.observations.readers.products.offers import Offer, Readings, as_table
-from assim.observations.readers.products.sheets import GAP
 from assim.observations.readers.raw_table import RawTable
 from assim.observations.readers.time_column import TimeHeading
 from assim.observations.table import column_key, row_namer
@@ -45,13 +45,19 @@ def _read(path: Path, options: Options) -> RawTable:
         own = {key: values for key, values in columns.items() if key != name}
         if column_key(name) != _HEIGHT:
             own |= {"altitude": sheets.as_numbers(cells[_HEIGHT], place, options), "altitude_units": "m"}
-        units = "degC" if units.upper() == "C" else units
+        units = {"c": "degC", "m/s": "m/s", "g/kg": "g/kg"}.get(units.lower(), units)
         return Readings(sheets.as_numbers(table[name], place, options), units, rows, own, levelled=True)
 
-    split = {name: name.rpartition("_") for name in table if "_" in name and column_key(name) != _PRESSURE}
+    split = filter(None, (re.fullmatch(r"(.+)[_ ]([^_ ]+)", name) for name in table))
     offers = [
-        Offer(name, _STANDARD_NAMES.get(column_key(bare)), partial(readings, name, units), aliases=[bare])
-        for name, (bare, _, units) in split.items()
+        Offer(
+            one[0],
+            _STANDARD_NAMES.get(column_key(one[1])),
+            partial(readings, one[0], one[2]),
+            aliases=[one[1]],
+        )
+        for one in split
+        if column_key(one[0]) != _PRESSURE
     ]
     return as_table(path, options, offers, row_word="data row")
 
@@ -59,6 +65,8 @@ def _read(path: Path, options: Options) -> RawTable:
 READER = Format(
     "a Wyoming sounding",
     _read,
-    sheets.by_heading(rf"time{GAP}longitude{GAP}latitude{GAP}pressure_hPa{GAP}geopotential.height_m"),
+    sheets.by_heading(
+        sheets.with_all("time", "longitude", "latitude", "pressure.hPa", "geopotential.height.m")
+    ),
     plain=True,
 )
