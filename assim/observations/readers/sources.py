@@ -115,7 +115,7 @@ def read_observations(source: Source, **options: Unpack[Options]) -> pd.DataFram
     encoding : str, optional
         A text file's encoding is needed if it is not Unicode, Windows-1252 or Shift-JIS.
     sheet : str, optional
-        This sheet of an Excel workbook is read. It is needed if several have cells.
+        This sheet of an Excel workbook is read. It is needed if several have numbers.
     delimiter : str, optional
         This character separates the cells. By default it is found from the file.
     decimal : {".", ","}, optional

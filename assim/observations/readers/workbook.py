@@ -26,8 +26,8 @@ def _text(value: Any, decimal: str) -> str:
     return " ".join(str(value).splitlines())  # so that a line's number is its row's
 
 
-def _has_cells(sheet: Any) -> bool:
-    return any(value is not None for row in sheet.iter_rows(values_only=True) for value in row)
+def _holds(sheet: Any, kinds: tuple[type, ...]) -> bool:
+    return any(isinstance(value, kinds) for row in sheet.iter_rows(values_only=True) for value in row)
 
 
 def _choose(book: Any, name: str | None, path: Path) -> Any:
@@ -38,7 +38,9 @@ def _choose(book: Any, name: str | None, path: Path) -> Any:
         if name not in sheets:
             raise InputError(f"{path} has no sheet {name!r}; {suggest(name, sheets)}")
         return sheets[name]
-    filled = [title for title, one in sheets.items() if one.sheet_state == "visible" and _has_cells(one)]
+    shown = [title for title, sheet in sheets.items() if sheet.sheet_state == "visible"]
+    filled = [title for title in shown if _holds(sheets[title], (int, float))]  # not a sheet of notes
+    filled = filled or [title for title in shown if _holds(sheets[title], (str,))]
     if len(filled) > 1:
         raise InputError(f"{path} has the sheets {', '.join(map(repr, filled))}; set sheet to one of them")
     if not filled:
@@ -47,7 +49,7 @@ def _choose(book: Any, name: str | None, path: Path) -> Any:
 
 
 def sheet_as_csv(path: Path, name: str | None, decimal: str = ".", rows: int | None = None) -> bytes:
-    """The sheet of that name, or the only one that has cells; its first `rows`, or all."""
+    """The sheet of that name, or the only one that has numbers; its first `rows`, or all."""
     import openpyxl
 
     text = io.StringIO()

@@ -46,7 +46,7 @@ HARBOUR = [
 
 @pytest.mark.parametrize("decimal", [None, ","])
 def test_a_workbook(tmp_path, decimal):
-    path = workbook(tmp_path / "a.xlsx", levels=HARBOUR)
+    path = workbook(tmp_path / "a.xlsx", notes=[["Read me"]], levels=HARBOUR)
     found = assim.read_observations(path, variables="level", error_std=1, decimal=decimal)
     assert found.loc[0, ["value", "units", "station"]].tolist() == [1.234, "cm", "007"]
     assert clock(found) == ["2020-01-03 06:30:00", "2020-01-04 00:00:00"] and np.isnan(found.value[1])

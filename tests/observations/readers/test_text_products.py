@@ -154,6 +154,11 @@ def test_rivers(read):
     assert [read(DAILY, name).value.item() for name in ("00060", "00060_00001")] == [5, 9]
 
 
+def test_rivers_by_their_qualifier(read):
+    told = read(RIVERS, "11_00060", columns={"flag": "11_00060_cd", "site": "site_no"}, good_flags="P:<")
+    assert usable(told)[["site", "value"]].values.tolist() == [["01000001", 5]]
+
+
 def test_stations_are_not_put_in_one_place(read):
     with pytest.raises(assim.InputError, match=r'2 stations in one place.*lat = \{"01000001" = \.\.\., "02'):
         read(RIVERS, "00060", constants={"lat": 40})

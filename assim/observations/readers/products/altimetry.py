@@ -3,23 +3,13 @@
 import re
 from collections.abc import Iterator
 from functools import partial
-from pathlib import Path
 
 import numpy as np
 
 from assim.errors import InputError
-from assim.observations.readers.formats import Format
 from assim.observations.readers.options import Options
-from assim.observations.readers.products.arrays import (
-    SAMPLE,
-    Arrays,
-    Outline,
-    Samples,
-    by_outline,
-    open_arrays,
-)
-from assim.observations.readers.products.offers import Offer, Readings, Rules, as_table
-from assim.observations.readers.raw_table import RawTable
+from assim.observations.readers.products.arrays import Arrays, Outline, Samples, netcdf_product
+from assim.observations.readers.products.offers import Offer, Readings, Rules
 
 _ANOMALY = "sea_surface_height_above_mean_sea_level"
 _LEVEL_2 = ("ssha", "ssha_01_ku", "data_01/ku/ssha", "data_01/ssha")
@@ -87,17 +77,16 @@ def _readings(file: Arrays, name: str, options: Options) -> Readings:
     return points.readings(columns, options, flag=failing)
 
 
-def _read(path: Path, options: Options) -> RawTable:
-    with open_arrays(path) as file:
-        best, offers = file.first(*_LEVEL_2, *_LEVEL_3), []
-        for name in file.measured(bool):
-            stated = file.attribute(name, "standard_name") or None
-            anomaly = name in _LEVEL_2 + _LEVEL_3 or stated == "sea_surface_height_above_sea_level"
-            usual = name == best
-            read = partial(_readings, file, name, options)
-            own = _leaf(name) if usual else name
-            offers.append(Offer(own, _ANOMALY if anomaly else stated, read, usual, (name, _leaf(name))))
-        return as_table(path, options, offers, Rules(good=(0,)), SAMPLE)
+def _offers(file: Arrays, options: Options) -> list[Offer]:
+    best, offers = file.first(*_LEVEL_2, *_LEVEL_3), []
+    for name in file.measured(bool):
+        stated = file.attribute(name, "standard_name") or None
+        anomaly = name in _LEVEL_2 + _LEVEL_3 or stated == "sea_surface_height_above_sea_level"
+        usual = name == best
+        read = partial(_readings, file, name, options)
+        own = _leaf(name) if usual else name
+        offers.append(Offer(own, _ANOMALY if anomaly else stated, read, usual, (name, _leaf(name))))
+    return offers
 
 
-READER = Format("along-track altimetry", _read, by_outline(_is_track))
+READER = netcdf_product("along-track altimetry", _is_track, _offers, Rules(good=(0,)))

@@ -1,23 +1,13 @@
 """Argo's profile files: core, biogeochemical and synthetic (Argo user's manual, reference table 2)."""
 
 from functools import partial
-from pathlib import Path
 
 import numpy as np
 
-from assim.observations.readers.formats import Format
 from assim.observations.readers.options import Options
 from assim.observations.readers.products.adjusted import either_written, parameter, standard_name
-from assim.observations.readers.products.arrays import (
-    SAMPLE,
-    Arrays,
-    Outline,
-    Samples,
-    by_outline,
-    open_arrays,
-)
-from assim.observations.readers.products.offers import Offer, Readings, Rules, as_table
-from assim.observations.readers.raw_table import RawTable
+from assim.observations.readers.products.arrays import Arrays, Outline, Samples, netcdf_product
+from assim.observations.readers.products.offers import Offer, Readings, Rules
 
 _LEVELS = ("N_PROF", "N_LEVELS")
 _GOOD = (1, 2, 5, 8)  # good, probably good, changed, estimated
@@ -61,19 +51,17 @@ def _readings(file: Arrays, name: str, options: Options) -> Readings:
     )
 
 
-def _read(path: Path, options: Options) -> RawTable:
-    with open_arrays(path) as file:
-        offers = [
-            Offer(
-                name,
-                standard_name(file, name),
-                partial(_readings, file, name, options),
-                usual=f"{name}_ADJUSTED" in file and name != "PRES",
-            )
-            for name in file.measured(lambda dims: dims == _LEVELS)
-            if not name.endswith(("_QC", "_ERROR"))
-        ]
-        return as_table(path, options, offers, _RULES, SAMPLE)
+def _offers(file: Arrays, options: Options) -> list[Offer]:
+    return [
+        Offer(
+            name,
+            standard_name(file, name),
+            partial(_readings, file, name, options),
+            usual=f"{name}_ADJUSTED" in file and name != "PRES",
+        )
+        for name in file.measured(lambda dims: dims == _LEVELS)
+        if not name.endswith(("_QC", "_ERROR"))
+    ]
 
 
-READER = Format("Argo", _read, by_outline(_is_argo))
+READER = netcdf_product("Argo", _is_argo, _offers, _RULES)

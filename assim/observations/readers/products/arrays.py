@@ -15,17 +15,17 @@ import pandas as pd
 from assim.errors import InputError
 from assim.netcdf.files import open_netcdf
 from assim.observations.readers.containers import unpacked_file
-from assim.observations.readers.formats import NETCDF_SIGNATURES
+from assim.observations.readers.formats import NETCDF_SIGNATURES, Format
 from assim.observations.readers.limits import check_observation_count
 from assim.observations.readers.options import Options, mapped_columns
-from assim.observations.readers.products.offers import Readings
+from assim.observations.readers.products.offers import Offer, Readings, Rules, as_table
+from assim.observations.readers.raw_table import RawTable
 from assim.observations.table import spread
 from assim.state.packing import Packing, find_packing
 
 if TYPE_CHECKING:
     import netCDF4
 
-SAMPLE = "sample (counting from 0)"
 _LONGEST = 9e12  # milliseconds from 1970, as far as datetime64[ns] reaches
 
 
@@ -99,20 +99,29 @@ class Arrays:
 
 
 @contextmanager
-def open_arrays(path: Path) -> Iterator[Arrays]:
+def _opened(path: Path) -> Iterator[Arrays]:
     with unpacked_file(path) as plain, open_netcdf(plain) as file:
         yield Arrays(file, path)
 
 
 @lru_cache(maxsize=1)  # each product asks about the same file in turn
 def _outline(path: Path, version: tuple[int, ...]) -> Outline:
-    with suppress(InputError), open_arrays(path) as file:  # the general reader names the fault
+    with suppress(InputError), _opened(path) as file:  # the general reader names the fault
         return Outline({name: found.dimensions for name, found in file.variables.items()}, file.attrs)
     return Outline({}, {})
 
 
-def by_outline(test: Callable[[Outline], bool]) -> Callable[[Path, bytes], bool]:
-    """A reader's `recognises`, from a test of a NetCDF file's names and attributes."""
+def netcdf_product(
+    title: str,
+    test: Callable[[Outline], bool],
+    offers: Callable[[Arrays, Options], list[Offer]],
+    rules: Rules,
+) -> Format:
+    """A reader, from a test of a file's names and attributes, and what such a file offers."""
+
+    def read(path: Path, options: Options) -> RawTable:
+        with _opened(path) as file:
+            return as_table(path, options, offers(file, options), rules, "sample (counting from 0)")
 
     def recognises(path: Path, head: bytes) -> bool:
         if not head.startswith(NETCDF_SIGNATURES):
@@ -120,7 +129,7 @@ def by_outline(test: Callable[[Outline], bool]) -> Callable[[Path, bytes], bool]
         found = path.stat()
         return test(_outline(path.absolute(), (found.st_ino, found.st_size, found.st_mtime_ns)))
 
-    return recognises
+    return Format(title, read, recognises)
 
 
 class Samples:

@@ -1,23 +1,13 @@
 """Copernicus Marine's in situ files, which follow OceanSITES: profiles, moorings, drifters and gauges."""
 
 from functools import partial
-from pathlib import Path
 
 import numpy as np
 
-from assim.observations.readers.formats import Format
 from assim.observations.readers.options import Options
 from assim.observations.readers.products.adjusted import Parameter, either_written, parameter, standard_name
-from assim.observations.readers.products.arrays import (
-    SAMPLE,
-    Arrays,
-    Outline,
-    Samples,
-    by_outline,
-    open_arrays,
-)
-from assim.observations.readers.products.offers import Offer, Readings, Rules, as_table
-from assim.observations.readers.raw_table import RawTable
+from assim.observations.readers.products.arrays import Arrays, Outline, Samples, netcdf_product
+from assim.observations.readers.products.offers import Offer, Readings, Rules
 
 # A time or a place may also be changed (5), nominal (7) or interpolated (8).
 _RULES = Rules(good=(1, 2), good_places=(1, 2, 5, 7, 8), unchecked=0)
@@ -77,19 +67,17 @@ def _readings(file: Arrays, name: str, options: Options) -> Readings:
     )
 
 
-def _read(path: Path, options: Options) -> RawTable:
-    with open_arrays(path) as file:
-        offers = [
-            Offer(
-                name,
-                standard_name(file, name),
-                partial(_readings, file, name, options),
-                usual=f"{name}_QC" in file and name not in _VERTICALS and not name.endswith("_ADJUSTED"),
-            )
-            for name in file.measured(lambda dims: dims[:1] == file["TIME"].dimensions)
-            if not name.endswith(("_QC", "_DM", "_ERROR", "_UNCERTAINTY", *_POSITIONS))
-        ]
-        return as_table(path, options, offers, _RULES, SAMPLE)
+def _offers(file: Arrays, options: Options) -> list[Offer]:
+    return [
+        Offer(
+            name,
+            standard_name(file, name),
+            partial(_readings, file, name, options),
+            usual=f"{name}_QC" in file and name not in _VERTICALS and not name.endswith("_ADJUSTED"),
+        )
+        for name in file.measured(lambda dims: dims[:1] == file["TIME"].dimensions)
+        if not name.endswith(("_QC", "_DM", "_ERROR", "_UNCERTAINTY", *_POSITIONS))
+    ]
 
 
-READER = Format("Copernicus in situ", _read, by_outline(_is_in_situ))
+READER = netcdf_product("Copernicus in situ", _is_in_situ, _offers, _RULES)

@@ -2,24 +2,13 @@
 
 import re
 from functools import partial
-from pathlib import Path
 
 import numpy as np
 
 from assim.errors import InputError, warn
-from assim.observations.readers.formats import Format
 from assim.observations.readers.options import Options
-from assim.observations.readers.products.arrays import (
-    SAMPLE,
-    Arrays,
-    Outline,
-    Samples,
-    by_outline,
-    milliseconds,
-    open_arrays,
-)
-from assim.observations.readers.products.offers import Offer, Readings, Rules, as_table
-from assim.observations.readers.raw_table import RawTable
+from assim.observations.readers.products.arrays import Arrays, Outline, Samples, milliseconds, netcdf_product
+from assim.observations.readers.products.offers import Offer, Readings, Rules
 from assim.state.units import conversion
 
 _SST, _ADJUSTED = "sea_surface_temperature", "adjusted_sea_surface_temperature"
@@ -69,19 +58,17 @@ def _readings(file: Arrays, name: str, options: Options) -> Readings:
     return pixels.readings(columns, options, value=value, flag=flag)
 
 
-def _read(path: Path, options: Options) -> RawTable:
-    with open_arrays(path) as file:
-        best = file.first(_ADJUSTED, _SST) or _SST
-        offers = [
-            Offer(
-                name,
-                file.attribute(name, "standard_name") or (_SST if name in _ERRORS else None),
-                partial(_readings, file, name, options),
-                usual=name == best,
-            )
-            for name in file.measured(lambda dims: dims == file[best].dimensions)
-        ]
-        return as_table(path, options, offers, _RULES, SAMPLE)
+def _offers(file: Arrays, options: Options) -> list[Offer]:
+    best = file.first(_ADJUSTED, _SST) or _SST
+    return [
+        Offer(
+            name,
+            file.attribute(name, "standard_name") or (_SST if name in _ERRORS else None),
+            partial(_readings, file, name, options),
+            usual=name == best,
+        )
+        for name in file.measured(lambda dims: dims == file[best].dimensions)
+    ]
 
 
-READER = Format("GHRSST", _read, by_outline(_is_ghrsst))
+READER = netcdf_product("GHRSST", _is_ghrsst, _offers, _RULES)

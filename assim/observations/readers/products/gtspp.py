@@ -1,22 +1,12 @@
 """A station of the Global Temperature and Salinity Profile Programme, in its formats 3 and 4."""
 
 from functools import partial
-from pathlib import Path
 
 import numpy as np
 
-from assim.observations.readers.formats import Format
 from assim.observations.readers.options import Options
-from assim.observations.readers.products.arrays import (
-    SAMPLE,
-    Arrays,
-    Outline,
-    Samples,
-    by_outline,
-    open_arrays,
-)
-from assim.observations.readers.products.offers import Offer, Readings, Rules, as_table
-from assim.observations.readers.raw_table import RawTable
+from assim.observations.readers.products.arrays import Arrays, Outline, Samples, netcdf_product
+from assim.observations.readers.products.offers import Offer, Readings, Rules
 
 _GOOD = (1, 2, 5)  # correct, probably good, modified
 _RULES = Rules(_GOOD, _GOOD, unchecked=0)
@@ -60,14 +50,12 @@ def _readings(file: Arrays, name: str, options: Options) -> Readings:
     )
 
 
-def _read(path: Path, options: Options) -> RawTable:
-    with open_arrays(path) as file:
-        offers = [
-            Offer(name, standard_name, partial(_readings, file, name, options), True, [code])
-            for name, (code, standard_name) in _PARAMETERS.items()
-            if name in file
-        ]
-        return as_table(path, options, offers, _RULES, SAMPLE)
+def _offers(file: Arrays, options: Options) -> list[Offer]:
+    return [
+        Offer(name, standard_name, partial(_readings, file, name, options), True, [code])
+        for name, (code, standard_name) in _PARAMETERS.items()
+        if name in file
+    ]
 
 
-READER = Format("GTSPP", _read, by_outline(_is_gtspp))
+READER = netcdf_product("GTSPP", _is_gtspp, _offers, _RULES)

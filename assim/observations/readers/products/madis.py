@@ -1,22 +1,12 @@
 """Surface reports from NOAA's Meteorological Assimilation Data Ingest System, on land and at sea."""
 
 from functools import partial
-from pathlib import Path
 
 import numpy as np
 
-from assim.observations.readers.formats import Format
 from assim.observations.readers.options import Options
-from assim.observations.readers.products.arrays import (
-    SAMPLE,
-    Arrays,
-    Outline,
-    Samples,
-    by_outline,
-    open_arrays,
-)
-from assim.observations.readers.products.offers import Offer, Readings, Rules, as_table
-from assim.observations.readers.raw_table import RawTable
+from assim.observations.readers.products.arrays import Arrays, Outline, Samples, netcdf_product
+from assim.observations.readers.products.offers import Offer, Readings, Rules
 
 _RULES = Rules(good=("C", "S", "V", "K", "G"), unchecked="Z")  # passed one to four stages, or accepted
 _TIMES = ("timeObs", "observationTime")
@@ -52,14 +42,12 @@ def _readings(file: Arrays, name: str, options: Options) -> Readings:
     return reports.readings(columns, options, flag=flag)
 
 
-def _read(path: Path, options: Options) -> RawTable:
-    with open_arrays(path) as file:
-        offers = [
-            Offer(name, _STANDARD_NAMES.get(name), partial(_readings, file, name, options))
-            for name in file.measured(lambda dims: dims == ("recNum",))
-            if file.attribute(name, "units") and name not in ("latitude", "longitude", "elevation")
-        ]
-        return as_table(path, options, offers, _RULES, SAMPLE)
+def _offers(file: Arrays, options: Options) -> list[Offer]:
+    return [
+        Offer(name, _STANDARD_NAMES.get(name), partial(_readings, file, name, options))
+        for name in file.measured(lambda dims: dims == ("recNum",))
+        if file.attribute(name, "units") and name not in ("latitude", "longitude", "elevation")
+    ]
 
 
-READER = Format("MADIS", _read, by_outline(_is_madis))
+READER = netcdf_product("MADIS", _is_madis, _offers, _RULES)

@@ -11,7 +11,7 @@ import pandas as pd
 
 from assim.errors import InputError
 from assim.observations.readers.formats import Format
-from assim.observations.readers.options import Options, zone_minutes
+from assim.observations.readers.options import Options, mapped_columns, zone_minutes
 from assim.observations.readers.products import sheets
 from assim.observations.readers.products.offers import Offer, Readings, Rules, as_table
 from assim.observations.readers.products.sheets import GAP
@@ -128,6 +128,9 @@ def _offers(site: _Site, comments: str, path: Path, options: Options) -> Iterato
     )
     numbers = table["site_no"].str.zfill(8).to_numpy()  # a spreadsheet drops the leading zero
     columns = {"time": _times(table, place, options), "platform": numbers, "site_no": numbers}
+    columns |= {
+        name: table[name] for name in mapped_columns(options) if name in table and name.endswith("_cd")
+    }
 
     def readings(name: str, units: str) -> Readings:
         value = sheets.as_numbers(table[name], place, options, _GAPS)
