@@ -16,6 +16,7 @@ import pytest
 import assim
 from assim_adapters.tsunami import Tsunami
 from cluster_models import Drift, drift_run, values_of
+from shelf_model import shelf_run
 
 ENVIRONMENT = os.environ | {"PYTHONPATH": str(Path(__file__).parent), "OPENBLAS_NUM_THREADS": "1"}
 
@@ -78,7 +79,7 @@ def migration(**keywords):
     return result
 
 
-_CASES = letkf, stochastic, two_members, field_particles, field_migration, particles, migration
+_CASES = letkf, stochastic, two_members, field_particles, field_migration, particles, migration, shelf_run
 CASES = {case.__name__: case for case in _CASES}
 
 

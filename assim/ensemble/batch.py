@@ -97,8 +97,10 @@ class Batch(Holder):
         member_bytes = sum(found.size * found.dtype.itemsize for found in self.layout.variables.values())
         together = self.batched and self._policy.timeout is None and self.peers.size == 1
         self._group = max(1, _GROUP_BYTES // member_bytes) if together else 1
-        if fault := self._find_fault(range(len(self.indices)), "initial", ""):
-            raise fault
+        every = range(len(self.indices))
+        for slots in [every[k : k + 1] for k in every] if self._hiding else [every]:  # each has its own mask
+            if fault := self._find_fault(slots, "initial", ""):
+                raise fault
 
     def _start(self, slot: int) -> None:
         state, self._first = self._initial(self.indices[slot]) if self._first is None else self._first, None

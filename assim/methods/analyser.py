@@ -3,20 +3,20 @@
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
 
-from assim.ensemble.equivalents import Outcome
+from assim.ensemble.equivalents import Outcome, moments_of
 from assim.ensemble.interface import Ensemble, Leg
 from assim.ensemble.lagged_states import Ring
 from assim.ensemble.regions import Regions
 from assim.ensemble.row_table import RowTable
 from assim.methods.base import FieldMethod, Stopwatch
 from assim.models.distributions.observation_errors import check_noise
-from assim.observations.located import Located
+from assim.observations.located import Located, Operator, Status
 from assim.state.clock import Clock
 from assim.state.coordinates import Coordinate
 from assim.state.geometry import Geometry
@@ -46,6 +46,7 @@ class Analyser(ABC):
         self.ensemble, self.clock, self.streams = ensemble, clock, Streams(seed)
         self.ring, self.noise = Ring(ensemble.layout, method.lag, len(clock)), method.noise
         check_noise(self.noise, self.ring.names)
+        self._dries = any(variable.flags for variable in ensemble.layout.held.values())
 
     def start(self) -> None:
         self.ensemble.start()
@@ -60,6 +61,8 @@ class Analyser(ABC):
             if equivalents is None:
                 equivalents = self.ensemble.observe(window.observations.operator)
             outcome = self.analyse(self.on_mean_levels(window), equivalents)
+            if self._dries:
+                self._mark_dry(window.observations, outcome.observations.status)
             if self.ring.lag:
                 self.ensemble.copy_fields(self.ring.sources(window.leg.cycle))
         return outcome
@@ -80,6 +83,14 @@ class Analyser(ABC):
             if len(rows):
                 equivalents.put(rows, ensemble.observe(observations.operator.take(rows)))
         return equivalents
+
+    def _mark_dry(self, observations: Located, status: np.ndarray) -> None:
+        """An equivalent that is NaN does not tell whether a member's levels fell short, or it was dry."""
+        lost = np.flatnonzero((status == Status.OUTSIDE_DOMAIN) & (observations.status != status))
+        for rows, found in observations.operator.take(lost).samples():
+            asking = Operator.of(len(rows), replace(found, rows=np.arange(len(rows)), tells_masked=True))
+            share = self.ensemble.observe(asking, "masks").describe(partial(moments_of, None))[0]
+            status[lost[rows[share > 0]]] = Status.MASKED
 
     def on_mean_levels(self, window: Window) -> Window:
         """Have localisation measure along the levels of the forecast's mean, if they move."""

@@ -122,7 +122,7 @@ class _InterpolateTiles(TileWork):
         if (group := self.groups.get(tile.parts[0].name)) is not None:
             observations = region.cache["observations", group] if tile.coordinates else self.everywhere[group]
         gain: Gain | None = region.cache.get(("gain", number))
-        if gain is None or gain.network != (observations.network if observations else b""):
+        if gain is None or tile.dries or gain.network != (observations.network if observations else b""):
             anomalies = self.scale * anomalies_of(
                 static_block(region, number, slice(None)) if self.has_static else block
             )
@@ -137,6 +137,8 @@ class _InterpolateTiles(TileWork):
         np.add(block, increment, out=block, where=gain.reached)
         clipped = clip_parts(tile, block, self.bounds, gain.reached)
         summary = np.stack([before, gain.spread[0], _moments(block)[0], gain.spread[1]])
+        if tile.dries:
+            summary[:, np.isnan(before)] = np.nan
         if first_fault(summary.reshape(4, -1), np.isnan(before).reshape(-1)) >= 0:
             raise InputError(
                 f"the gain of {tile.parts[0].name!r} is not finite{self.when}: "

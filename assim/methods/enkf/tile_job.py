@@ -72,7 +72,7 @@ class AnalyseTiles(TileWork):
         if not tile.coordinates:
             return self.everywhere[group]
         local: LocalObservations = region.cache["observations", group]
-        if local.placement.uses == 2 and len(region.tiles) <= _FEW_TILES:
+        if local.placement.uses == 2 and len(region.tiles) <= _FEW_TILES and not tile.dries:
             local.placement.keep_search(tile, block)
         return local.update(local.placement.near(tile))
 

@@ -214,7 +214,7 @@ class Matcher:
             )
             inputs[number], failed = Operator.of(len(rows), *found.groups), found.status != Status.USED
             placement = np.where(failed & found.certain & (placement == Status.USED), found.status, placement)
-            usual = Status.MASKED if part.grid.flags or not vertical_of(part.grid) else Status.OUTSIDE_DOMAIN
+            usual = Status.OUTSIDE_DOMAIN if vertical_of(part.grid) else Status.MASKED
             self.lost_as[rows] = np.where(
                 self.doubtful[rows], self.lost_as[rows], np.where(failed, found.status, usual)
             )

@@ -209,6 +209,16 @@ class Operator:
             if (own := codes == code).any():
                 yield name, own
 
+    def samples(self) -> Iterator[tuple[np.ndarray, Sampled]]:
+        """Each part that follows the members' levels, with the rows that its own go into."""
+        for found in self.derived:
+            if isinstance(found, Sampled):
+                yield found.rows, found
+            else:
+                yield from (
+                    (found.rows[rows], own) for one in found.inputs.values() for rows, own in one.samples()
+                )
+
     def _reads(self) -> Iterator[tuple[str, np.ndarray | Read]]:
         yield from ((name, self.points[own]) for name, own in self._entries())
         for found in self.derived:

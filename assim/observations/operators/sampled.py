@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from assim.kernels.levels import find_ranges, sample_columns
+from assim.kernels.levels import MASKED, find_ranges, sample_columns
 from assim.state.layout import Fields
 from assim.state.profiles import Change, FlatFields, Profiles, Read
 
@@ -41,6 +41,7 @@ class Sampled:
     spans: np.ndarray  # (rows, 2): its level twice, or the two ends of its layer
     flags: int
     tolerance: float
+    tells_masked: bool = False  # gives 1 where a member is masked and else 0, in the place of its value
 
     def sample(self, fields: FlatFields) -> tuple[np.ndarray, np.ndarray]:
         """One member's values, and for those that are NaN, why."""
@@ -60,7 +61,8 @@ class Sampled:
     def fill(self, fields: Fields, result: np.ndarray) -> None:
         names = {read.name for read in self.reads()}
         for member, own in enumerate(result):
-            own[self.rows] = self.sample({name: fields[name][member].reshape(-1) for name in names})[0]
+            values, faults = self.sample({name: fields[name][member].reshape(-1) for name in names})
+            own[self.rows] = faults == MASKED if self.tells_masked else values
 
     def take(self, rows: np.ndarray) -> "Sampled":
         kept, new_rows = entries_of(self.rows, rows)
