@@ -7,15 +7,30 @@ from assim.kernels.stencils import ROUNDING
 
 LOGARITHMIC, NEAREST, AVERAGE, TO_ZERO = 1, 2, 4, 8  # flags
 OUTSIDE, MASKED = 1, 2  # why a position has no value
+_TOGETHER = 16  # neighbouring columns, which share a cache line at each level
 
 
 @kernel
 def gather(values: np.ndarray, first: np.ndarray, steps: np.ndarray, result: np.ndarray) -> None:
     """result = values[first + steps], for `first` (columns, 1 or levels) and `steps` (levels,)."""
     wide = first.shape[1] > 1
-    for column in range(len(result)):
+    for start in range(0, len(result), _TOGETHER):
+        own, block = first[start : start + _TOGETHER], result[start : start + _TOGETHER]
         for k in range(len(steps)):
-            result[column, k] = values[first[column, k * wide] + steps[k]]
+            level, along = values[steps[k] :], k * wide
+            for column in range(len(block)):
+                block[column, k] = level[np.uintp(own[column, along])]
+
+
+@kernel
+def running_sums(thickness: np.ndarray, share: float, thinnest: float, result: np.ndarray) -> None:
+    """The layers before each, and a `share` of its own. It is NaN for one under the `thinnest`."""
+    for column in range(len(result)):
+        total = 0.0
+        for k in range(result.shape[1]):
+            own = thickness[column, k] if thickness[column, k] == thickness[column, k] else 0.0
+            result[column, k] = total + share * own if abs(own) >= thinnest else np.nan
+            total += own
 
 
 @kernel
@@ -55,31 +70,40 @@ def find_ranges(
 
 
 @inline
-def _bracket(levels: np.ndarray, below: int, above: int, at: float) -> tuple:
-    """The neighbouring levels around `at`. Those that are NaN are passed over."""
-    step = 1 if above > below else -1
-    while abs(above - below) > 1:
-        middle = (below + above) >> 1
-        while middle != below and np.isnan(levels[middle]):
-            middle -= step
-        if middle == below:
-            middle += step
-            while np.isnan(levels[middle]):
-                middle += step
-            if middle == above:
-                break
-        if levels[middle] <= at:
-            below = middle
-        else:
-            above = middle
+def _bracket(levels: np.ndarray, first: int, last: int, at: float, guess: int) -> tuple:
+    """The neighbouring levels around `at`, by a walk from a guess. Those that are NaN are passed over."""
+    if first == last:
+        return first, last
+    step = 1 if last > first else -1
+    below = min(max(guess, first), last - 1) if step > 0 else max(min(guess + 1, first), last + 1)
+    while below != first and not levels[below] <= at:
+        below -= step
+    above = below + step
+    while above != last and not levels[above] > at:
+        below, above = above if levels[above] <= at else below, above + step
     return below, above
 
 
-@routine
-def _at_level(levels: np.ndarray, values: np.ndarray, first: int, last: int, at: float, flags: int) -> tuple:
+@inline
+def _column(profiles: tuple, column: int) -> tuple:
+    """Its levels and its values, and the indices of its least and its greatest level."""
+    levels, values, starts, stride, index = profiles
+    own = values, starts[column], stride
+    return levels[min(column, len(levels) - 1)], own, index[column, 0], index[column, 1]
+
+
+@inline
+def _value(column: tuple, level: int) -> float:
+    values, start, stride = column
+    return np.float64(values[np.uintp(start + level * stride)])
+
+
+@inline
+def _at_level(column: tuple, at: float, guess: int, flags: int) -> tuple:
     """The value, which is held beyond the ends; the weight of the unmasked levels; and the largest weights
     of an unmasked and of a masked one."""
-    below, above = _bracket(levels, first, last, at)
+    levels, values, first, last = column
+    below, above = _bracket(levels, first, last, at, guess)
     low, high, share = levels[below], levels[above], 1.0
     if at <= low:
         share = 0.0
@@ -88,7 +112,7 @@ def _at_level(levels: np.ndarray, values: np.ndarray, first: int, last: int, at:
         share = np.log(at / low) / np.log(high / low) if logarithmic else (at - low) / (high - low)
     if flags & NEAREST:
         share = 1.0 if share > 0.5 else 0.0
-    one, other = values[below], values[above]
+    one, other = _value(values, below), _value(values, above)
     if np.isnan(one):
         return (
             (other, 0.0, 0.0, max(share, 1 - share)) if np.isnan(other) else (other, share, share, 1 - share)
@@ -104,12 +128,11 @@ def _weighed(value: float, weight: float) -> tuple:
 
 
 @routine
-def _over_layer(
-    levels: np.ndarray, values: np.ndarray, first: int, last: int, top: float, end: float
-) -> tuple:
+def _over_layer(column: tuple, top: float, end: float) -> tuple:
     """The mean of the piecewise linear profile from `top` up to `end`, and the unmasked share of that."""
-    total, wet = _weighed(values[first], max(min(end, levels[first]) - top, 0.0))
-    more, weight = _weighed(values[last], max(end - max(top, levels[last]), 0.0))
+    levels, values, first, last = column
+    total, wet = _weighed(_value(values, first), max(min(end, levels[first]) - top, 0.0))
+    more, weight = _weighed(_value(values, last), max(end - max(top, levels[last]), 0.0))
     total, wet, below, step = total + more, wet + weight, first, 1 if last > first else -1
     for above in range(first + step, last + step, step):
         if np.isnan(levels[above]):
@@ -117,65 +140,54 @@ def _over_layer(
         start, stop = max(top, levels[below]), min(end, levels[above])
         if stop > start:
             share = ((start + stop) / 2 - levels[below]) / (levels[above] - levels[below])
-            one, own = _weighed(values[below], (stop - start) * (1 - share))
-            more, weight = _weighed(values[above], (stop - start) * share)
+            one, own = _weighed(_value(values, below), (stop - start) * (1 - share))
+            more, weight = _weighed(_value(values, above), (stop - start) * share)
             total, wet = total + one + more, wet + own + weight
         below = above
     return total / wet, wet / (end - top)
 
 
 @routine
-def _continuation(
-    profiles: tuple, columns: np.ndarray, weights: np.ndarray, end: float, at: float, flags: int
-) -> float:
+def _continuation(profiles: tuple, stencil: tuple, end: float, at: float, flags: int) -> float:
     """How much the columns that reach `at` change from `end` to there."""
-    levels, values, index = profiles
+    columns, weights, guess = stencil
     total = reaching = 0.0
-    for k, column in enumerate(columns):
-        own, (first, last) = levels[min(column, len(levels) - 1)], index[column]
-        if first >= 0 and own[first] <= at <= own[last]:
-            change = _at_level(own, values[column], first, last, at, flags)[0]
-            change -= _at_level(own, values[column], first, last, end, flags)[0]
+    for k in range(len(columns)):
+        levels, _, first, last = column = _column(profiles, columns[k])
+        if first >= 0 and levels[first] <= at <= levels[last]:
+            change = _at_level(column, at, guess, flags)[0] - _at_level(column, end, guess, flags)[0]
             more, weight = _weighed(change, weights[k])
             total, reaching = total + more, reaching + weight
     return total / reaching if reaching else 0.0
 
 
-@routine
+@inline
 def _sample(
-    profiles: tuple,
-    ranges: np.ndarray,
-    columns: np.ndarray,
-    weights: np.ndarray,
-    at: float,
-    end: float,
-    flags: int,
-    tolerance: float,
+    profiles: tuple, ranges: np.ndarray, stencil: tuple, at: float, end: float, flags: int, tolerance: float
 ) -> tuple:
-    levels, values, index = profiles
+    columns, weights, guess = stencil
     origin, total, wet, present, lowest, highest, short = np.nan, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0
     heaviest = heaviest_masked = 0.0
-    for k, column in enumerate(columns):
-        own, (first, last), weight = levels[min(column, len(levels) - 1)], index[column], weights[k]
+    for k in range(len(columns)):
+        levels, _, first, last = column = _column(profiles, columns[k])
+        weight = weights[k]
         if first < 0:
             heaviest_masked = max(heaviest_masked, weight)
             continue
-        least, most = ranges[column]
+        least, most = ranges[columns[k], 0], ranges[columns[k], 1]
         present, lowest, highest = present + weight, lowest + weight * least, highest + weight * most
         if flags & AVERAGE and not (least - tolerance <= at and end <= most + tolerance):
             short += weight
             continue
         if end > at:
-            value, share = _over_layer(own, values[column], first, last, at, end)
+            value, share = _over_layer(column, at, end)
         else:
-            value, share, unmasked, masked = _at_level(own, values[column], first, last, at, flags)
-            heaviest, heaviest_masked = (
-                max(heaviest, weight * unmasked),
-                max(heaviest_masked, weight * masked),
-            )
-            held = min(max(at, own[first]), own[last])
+            value, share, unmasked, masked = _at_level(column, at, guess, flags)
+            heaviest = max(heaviest, weight * unmasked)
+            heaviest_masked = max(heaviest_masked, weight * masked)
+            held = min(max(at, levels[first]), levels[last])
             if held != at and not flags & AVERAGE:
-                value += _continuation(profiles, columns, weights, held, at, flags)
+                value += _continuation(profiles, stencil, held, at, flags)
         if share > 0:
             origin = value if np.isnan(origin) else origin  # which keeps a constant field exact
             total, wet = total + weight * share * (value - origin), wet + weight * share
@@ -203,16 +215,24 @@ def sample_columns(
 ) -> None:
     """Interpolate each column of a stencil to the position's level, and then across the columns.
 
-    profiles: the levels, which may be one row for all columns; the values; and `find_ranges`' index.
-    stencils: compressed sparse rows of columns and their weights.
+    profiles: the levels, which may be one row for all columns; the flat values, where each column starts in
+        them, and their stride along the levels; and `find_ranges`' index.
+    stencils: compressed sparse rows of columns and their weights; a guess at each position's level;
+        and the order in which to take the positions.
     spans: (positions, 2), a level twice, or the lesser and the greater end of a layer.
 
     A column that ends before the level is continued by the change in those that reach it. So the result is
     continuous in the levels, and exact for any profile plus a horizontal gradient.
     """
-    starts, columns, weights = stencils
-    for row in range(len(result)):
+    starts, columns, weights, guesses, order = stencils
+    for row in order:
         own = slice(starts[row], starts[row + 1])
         result[row], faults[row] = _sample(
-            profiles, ranges, columns[own], weights[own], spans[row, 0], spans[row, 1], flags, tolerance
+            profiles,
+            ranges,
+            (columns[own], weights[own], guesses[row]),
+            spans[row, 0],
+            spans[row, 1],
+            flags,
+            tolerance,
         )

@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 
 from assim.errors import InputError
+from assim.kernels.levels import running_sums
 from assim.state.packing import find_packing
 from assim.state.profiles import FlatFields, Known, Profiles, Read, computed
 
@@ -277,11 +278,8 @@ class _Averaged(Formula):
 
 
 def _running_sum(share: float, backward: bool, thickness: np.ndarray) -> np.ndarray:
-    own = thickness[:, ::-1] if backward else thickness
-    known = np.where(np.isnan(own), 0.0, own)
-    total = np.cumsum(known, axis=1) - (1 - share) * known
-    if 0 < share < 1:
-        total[np.abs(known) < _VANISHED] = np.nan
+    own = np.require(thickness[:, ::-1] if backward else thickness, requirements=["C", "W"])
+    running_sums(own, float(share), _VANISHED if 0 < share < 1 else 0.0, total := np.empty(own.shape))
     return total[:, ::-1] if backward else total
 
 

@@ -9,7 +9,7 @@ from assim.state.conventions.description import Description
 from assim.state.conventions.facts import Levels
 from assim.state.conventions.parametric import in_base_units
 from assim.state.coordinates import HORIZONTAL, Coordinate, Placing
-from assim.state.formulas import Formula, Stored
+from assim.state.formulas import Formula, Stored, as_formula
 from assim.state.meanings import other_roles
 from assim.state.units import PASCALS
 
@@ -72,7 +72,7 @@ class LevelFinder:
                 floor = formula.running_sum(dims[0], 1.0).at(dims[0], -1)
                 formula, ends = (
                     formula.running_sum(dims[0], 0.5, rising),
-                    () if in_pascals else (0 * floor, floor),
+                    () if in_pascals else (as_formula(0.0), floor),
                 )
             yield Levels(dims[0], quantity, formula, (holder,), ends, "")
 

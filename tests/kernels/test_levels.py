@@ -16,7 +16,18 @@ def sample(levels, values, weights, at, end=None, flags=0, ends=()):
     spans = np.array([[at, at if end is None else end]], float)
     own = np.array([0, count]), np.arange(count), np.asarray(weights, float)
     ends = tuple(Known(np.reshape(end, (-1, 1)).astype(float)) for end in ends)
-    found = Sampled(np.zeros(1, int), Known(values), Known(levels), ends, count, *own, spans, flags, 1e-9)
+    found = Sampled(
+        np.zeros(1, int),
+        Known(values),
+        Known(levels),
+        ends,
+        count,
+        *own,
+        spans,
+        np.array([int(at * 1e3) % 13]),
+        flags,
+        1e-9,
+    )
     return tuple(part[0] for part in found.sample({}))
 
 

@@ -67,5 +67,5 @@ def add_layers(model: assim.Description, dim: str, thickness: assim.Formula) -> 
     """Depths from the sea's layers, which start at its surface. Gives their total."""
     floor = thickness.running_sum(dim, 1.0).at(dim, -1)
     model.add_levels(dim, "depth", None)
-    model.add_levels(dim, "depth", thickness.running_sum(dim, 0.5), [0 * floor, floor])
+    model.add_levels(dim, "depth", thickness.running_sum(dim, 0.5), [0.0, floor])
     return floor

@@ -34,11 +34,18 @@ class _Columns(NamedTuple):
     lengths: np.ndarray
     points: np.ndarray
     weights: np.ndarray
+    guesses: np.ndarray  # of each row's level
 
     @classmethod
-    def of(cls, rows: np.ndarray, stencil: Stencil, kept: np.ndarray) -> "_Columns":
+    def of(cls, rows: np.ndarray, stencil: Stencil, kept: np.ndarray, levels: np.ndarray) -> "_Columns":
         counts = (stencil.weights > 0) & kept[:, None]
-        return cls(rows[kept], counts.sum(axis=1)[kept], stencil.points[counts], stencil.weights[counts])
+        return cls(
+            rows[kept],
+            counts.sum(axis=1)[kept],
+            stencil.points[counts],
+            stencil.weights[counts],
+            levels[kept].astype(np.intp),
+        )
 
 
 def _sampled(request: Request, own: _Columns, field: Formula | None) -> Sampled:
@@ -72,6 +79,7 @@ def _sampled(request: Request, own: _Columns, field: Formula | None) -> Sampled:
         columns,
         own.weights,
         spans,
+        own.guesses,
         flags,
         tolerance,
     )
@@ -81,7 +89,7 @@ def _first_level(request: Request, rows: np.ndarray, stencil: Stencil) -> tuple[
     """The fractional number of each row's level in the first member, and its status there."""
     number, status = np.zeros(len(rows)), np.full(len(rows), Status.OUTSIDE_DOMAIN, np.int8)
     if stencil.inside.any():
-        first = _sampled(request, _Columns.of(rows, stencil, stencil.inside), None)
+        first = _sampled(request, _Columns.of(rows, stencil, stencil.inside, number), None)
         found, faults = first.sample({})
         if (faults == kernel.OUTSIDE).any():  # another member's levels may reach them
             found = replace(first, tolerance=np.inf).sample({})[0]
@@ -129,7 +137,7 @@ def place_on_columns(
             number, status = _first_level(request, run, stencil)
             certain = ~stencil.inside | ((status == Status.MASKED) & _on_land(grid, stencil)) | (not moves)
             found.status[run], found.certain[run] = status, certain
-            kept.append(_Columns.of(run, stencil, (status == Status.USED) | ~certain))
+            kept.append(_Columns.of(run, stencil, (status == Status.USED) | ~certain, number))
             if on_placed is not None:
                 on_placed(Placed(run, _with_level(grid, stencil, number), status == Status.MASKED, at))
         if len((joined := _Columns(*map(np.concatenate, zip(*kept, strict=True)))).rows):

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -39,6 +40,7 @@ class Sampled:
     columns: np.ndarray
     weights: np.ndarray
     spans: np.ndarray  # (rows, 2): its level twice, or the two ends of its layer
+    guesses: np.ndarray  # near which level that lies
     flags: int
     tolerance: float
     tells_masked: bool = False  # gives 1 where a member is masked and else 0, in the place of its value
@@ -47,16 +49,37 @@ class Sampled:
         """One member's values, and for those that are NaN, why."""
         levels, ends = self.levels(fields), [end(fields) for end in self.ends]
         levels = _filled(levels, (len(levels), levels.shape[1]))
-        values = _filled(self.field(fields), (self.width, levels.shape[1]))
         index, ranges = np.empty((self.width, 2), np.intp), np.empty((self.width, 2))
         limits = np.hstack([np.empty((self.width, 0)), *(_filled(end, (self.width, 1)) for end in ends)])
         find_ranges(levels, limits, self.flags, index, ranges)
         result, faults = np.empty(len(self.rows)), np.empty(len(self.rows), np.int8)
-        stencils = self.starts, self.columns, self.weights
+        stencils = self.starts, self.columns, self.weights, self.guesses, self._order
         sample_columns(
-            (levels, values, index), ranges, stencils, self.spans, self.flags, self.tolerance, result, faults
+            (levels, *self._values(fields, levels.shape[1]), index),
+            ranges,
+            stencils,
+            self.spans,
+            self.flags,
+            self.tolerance,
+            result,
+            faults,
         )
         return result, faults
+
+    @cached_property
+    def _order(self) -> np.ndarray:
+        """Level by level and column by column, as a member lies in memory."""
+        return np.lexsort((self.columns[self.starts[:-1]], self.guesses))
+
+    def _values(self, fields: FlatFields, levels: int) -> tuple[np.ndarray, np.ndarray, int]:
+        """Flat, with the start of each column and the stride. Few are needed, so a variable is not copied."""
+        if (
+            isinstance(field := self.field, Read)
+            and field.first.shape == (self.width, 1)
+            and len(field.steps) == levels
+        ):
+            return fields[field.name], field.first[:, 0], int(field.steps[1]) if levels > 1 else 1
+        return _filled(field(fields), (self.width, levels)).reshape(-1), np.arange(self.width) * levels, 1
 
     def fill(self, fields: Fields, result: np.ndarray) -> None:
         names = {read.name for read in self.reads()}
@@ -80,6 +103,7 @@ class Sampled:
             columns=columns,
             weights=self.weights[entries],
             spans=self.spans[kept],
+            guesses=self.guesses[kept],
         )
 
     def reads(self) -> Iterator[Read]:
