@@ -15,10 +15,14 @@ OPERATOR, STATUS = "observation_operator", "observation_status"
 _STANDARD = ("time", "variable", "value", "error_std", "error_variance")
 POSITIVE = ("area_radius", "thin", "superob", "background_check")
 _OPTIONAL = ("units", "flag", "passive", "error_block", "error_correlation", "flat_index", OPERATOR, STATUS)
-RESERVED = (*_STANDARD, *POSITIVE, *_OPTIONAL)
+INTERVAL = ("time_start", "time_end")
+PERIOD_START = "period_start"  # the date under which a product lists a day's or a month's value
+KERNELS = ("kernel", "kernel_levels")  # each cell is an array, or its numbers as text
+RESERVED = (*_STANDARD, *POSITIVE, *_OPTIONAL, *INTERVAL, *KERNELS, "bias_group", "bias_std")
 INTERPOLATIONS = ("linear", "nearest")
 ZONE_NAMES = ("timezone", "time_zone", "tz", "tz_cd")
-TEXTUAL = ("variable", "units", "error_block", *ZONE_NAMES)  # text, however much they look like numbers
+# These are text, however much they look like numbers.
+TEXTUAL = ("variable", "units", "error_block", "bias_group", *KERNELS, *ZONE_NAMES)
 TIME_NAMES = ("time", "datetime", "date_time", "timestamp", "date")
 DATE_PARTS = ("year", "month", "day", "hour", "minute", "second")
 POSITION_NAMES = ("x", "y", "z", "depth", "height", "altitude", "pressure", "level", "long", "lng")

@@ -8,6 +8,7 @@ import pandas as pd
 from assim.methods.series import SeriesSetup
 from assim.models.contracts.failures import OnFailure
 from assim.models.contracts.simulation import Simulation
+from assim.observations.bias_groups import bias_groups
 from assim.observations.operators.targets import observed_names
 from assim.runtime.twin import Twin, read_network
 from assim.state.clock import Clock
@@ -36,6 +37,11 @@ class FieldSetup:
     @property
     def observed(self) -> set[str]:
         return set() if self.table is None else observed_names(self.table)
+
+    @cached_property
+    def biases(self) -> dict[str, float]:
+        """Each `bias_group`, in sorted order, with its `bias_std` in the units of its values."""
+        return {} if self.table is None else bias_groups(self.table)
 
 
 Setup = SeriesSetup | FieldSetup

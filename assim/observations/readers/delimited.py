@@ -24,6 +24,7 @@ from assim.observations.readers.text import read_sheet_or_text
 from assim.observations.table import (
     DATE_PARTS,
     EXPECTED,
+    INTERVAL,
     POSITION_NAMES,
     RESERVED,
     TEXTUAL,
@@ -177,7 +178,8 @@ def _textual(names: list[str], options: Options) -> set[str]:
     columns = options.get("columns", {})
     keys = {*TEXTUAL, *(column_key(name) for key in TEXTUAL for name in listed(columns.get(key)))}
     if "time_format" in options:
-        keys |= {*TIME_NAMES, *map(column_key, listed(columns.get("time")))}
+        mapped = (name for key in ("time", *INTERVAL) for name in listed(columns.get(key)))
+        keys |= {*TIME_NAMES, *INTERVAL, *map(column_key, mapped)}
     return {name for name in names if column_key(name) in keys}
 
 

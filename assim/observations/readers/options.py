@@ -17,6 +17,7 @@ from assim.errors import (
     is_finite_number,
     suggest,
 )
+from assim.observations.readers.intervals import parse_duration
 from assim.observations.readers.raw_table import Content
 from assim.observations.table import INTERPOLATIONS
 from assim.state.calendars import check_calendar
@@ -58,6 +59,9 @@ class Options(FileOptions, total=False):
     thin: _ByVariable[float | str]
     superob: _ByVariable[float | str]
     passive: bool | str | Sequence[str]
+    time_mean: _ByVariable[float | str]
+    bias: _ByVariable[bool | str]
+    bias_std: _ByVariable[float]
 
 
 KEYS = tuple(Options.__annotations__)
@@ -127,12 +131,14 @@ def _check_timezone(name: str, value: Any) -> None:
 _MAPPINGS = {"columns": "value = 'TEMP'", "constants": "depth = 0", "rename": "TEMP = 'sst'"}  # with examples
 # These take one value, or a value for each variable.
 _BY_VARIABLE: dict[str, _Check] = {
-    **dict.fromkeys(["error_std", "error_floor", "background_check"], check_positive),
+    **dict.fromkeys(["error_std", "error_floor", "background_check", "bias_std"], check_positive),
     **dict.fromkeys(["area_radius", "thin", "superob"], lambda name, value: parse_length(value, name)),
     "operator": _check_operator,
     "valid_range": _check_range,
     "good_flags": _check_scalars,
     "rename": _check_text,
+    "time_mean": parse_duration,
+    "bias": lambda name, value: (check_flag if isinstance(value, bool) else _check_text)(name, value),
 }
 _BY_KEY = _BY_VARIABLE | {"units": _check_text, "columns": _check_names}
 _WHOLE: dict[str, _Check] = {

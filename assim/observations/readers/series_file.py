@@ -18,6 +18,7 @@ from assim.observations.readers.time_column import TimeHeading, read_time_column
 from assim.observations.readers.time_zones import zone_in_headings
 from assim.observations.status import Status
 from assim.observations.table import (
+    PERIOD_START,
     ZONE_NAMES,
     Place,
     column_key,
@@ -72,6 +73,7 @@ def _product_series(path: Path, options: Options) -> pd.DataFrame:
     if table["platform"].nunique() > 1:
         raise InputError(f"{path} has several stations, and a time series is one station's")
     table["value"] = table["value"].where(marked(table) == Status.USED)
+    table["time"] = table[PERIOD_START].fillna(table["time"]) if PERIOD_START in table else table["time"]
     table = table.drop_duplicates(["time", "variable", "value"])
     twice = table[table["value"].notna()].duplicated(["time", "variable"])
     if twice.any():

@@ -161,6 +161,14 @@ def read_observations(source: Source, **options: Unpack[Options]) -> pd.DataFram
         by their precision, by variable.
     passive : bool, str or list of str, optional
         These variables, or all if it is True, are scored but not assimilated.
+    time_mean : str, float or mapping, optional
+        A value is the mean over so long an interval, such as "1 day" or "1 month", that ends at its time, by
+        variable. It is a number if the times are. It fills the columns `time_start` and `time_end`.
+    bias : str, bool or mapping, optional
+        An offset is estimated for each variable and each value of this column, such as "platform", by
+        variable. True gives a variable one offset. It fills the column `bias_group`, as in "sst:Aqua".
+    bias_std : float or mapping, optional
+        This is the prior standard deviation of those offsets, in the values' units, by variable.
 
     Returns
     -------

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from assim.errors import InputError, suggest, warn
+from assim.observations.readers.intervals import set_time_means
 from assim.observations.readers.options import (
     Options,
     asked_variables,
@@ -24,6 +25,8 @@ from assim.observations.readers.time_column import TimeHeading, joined_time, tim
 from assim.observations.readers.time_zones import zone_in_headings
 from assim.observations.status import Status
 from assim.observations.table import (
+    INTERVAL,
+    KERNELS,
     OPERATOR,
     ZONE_NAMES,
     Place,
@@ -32,7 +35,9 @@ from assim.observations.table import (
     find_column,
     flag_among,
     mark,
+    marked,
     numbers,
+    reject,
     require_column,
     row_namer,
     set_units,
@@ -69,13 +74,15 @@ def map_columns(raw: RawTable, options: Options) -> tuple[pd.DataFrame, dict[str
         names = [name for name in time_columns(table) if name not in taken]
         sources |= {"time": names} if names else {}
     timed = [] if raw.product else sources.get("time", [])
+    if not timed and not raw.product:
+        timed = [name for key in INTERVAL for name in sources.get(key, [key]) if name in table]
     zone = zone_in_headings(timed, [units.get(name, "") for name in timed])
     if all(names == [target] for target, names in sources.items()):
         return table, units, zone
     moved, moved_units = {}, {}
     for target, names in sources.items():
         moved[target] = joined_time(table, names) if len(names) > 1 else table[names[0]]
-        if target == "time" and raw.product and pd.api.types.is_datetime64_dtype(moved[target]):
+        if target in ("time", *INTERVAL) and raw.product and pd.api.types.is_datetime64_dtype(moved[target]):
             moved[target] = moved[target].dt.tz_localize("UTC")  # as all of a product's times are
         if f"{names[0]}_units" in table:
             moved[f"{target}_units"] = table[f"{names[0]}_units"]
@@ -103,7 +110,7 @@ def blank_fills(table: pd.DataFrame, options: Options) -> None:
     numeric = pd.to_numeric(pd.Series(fills, dtype=object), errors="coerce").dropna().to_numpy(float)
     for name in table.columns if fills else ():
         column = table[name]
-        if name not in ("time", "variable", "flag"):
+        if name not in ("time", "variable", "flag", *KERNELS):
             # A float32 holds −999.9 only roughly.
             own = np.r_[numeric, numeric.astype(np.float32)]
             found = column.isin(own if column.dtype.kind in "iuf" else fills)
@@ -230,7 +237,9 @@ class Arranger:
         for name, unit in units.items():
             if name == "value" and ("units" not in table or (isinstance(stated, Mapping) and name in stated)):
                 set_units(table, "units", unit)
-            elif name in table and name not in ("time", "value", "flag") and _holds_numbers(table[name]):
+            elif name not in table or name in ("time", "value", "flag"):
+                continue
+            elif name in (*KERNELS, *INTERVAL) or _holds_numbers(table[name]):
                 set_units(table, f"{name}_units", unit)
         if "error_variance_units" in table:
             codes, squares = categories(table["error_variance_units"])
@@ -278,6 +287,25 @@ class Arranger:
         if "passive" in options:
             table["passive"] = self._among(listed(options["passive"]))
 
+    def _biases(self, table: pd.DataFrame) -> None:
+        """Each variable has groups of its own, since one platform's sensors do not share an offset."""
+        options = self._options
+        for code, by in enumerate(self._each(options.get("bias"))):
+            if not by or not (rows := self._codes == code).any():
+                continue
+            name = self._names[code][1]
+            groups = np.full(len(table), name, object)
+            if isinstance(by, str):
+                require_column(table, column := find_column(table, by) or by, ", by which bias groups rows")
+                codes, labels = categories(table[column].convert_dtypes())  # 7.0, beside a gap, is 7
+                counted = rows & table["value"].notna().to_numpy() & (marked(table) == Status.USED)
+                reject(counted & (codes < 0), self._place, f"{column} is empty, and bias groups rows by it")
+                groups = np.array([f"{name}:{label}" for label in labels] + [None], object)[codes]
+            table["bias_group"] = np.where(rows, groups, table.get("bias_group"))
+        if "bias_std" in options and "bias" not in options:
+            require_column(table, "bias_group", ", and no setting bias, for bias_std to apply to")
+        self._fill(table, "bias_std", self._each(options.get("bias_std")), numeric=True)
+
     def __call__(self, raw: RawTable, from_file: bool) -> pd.DataFrame:
         options, time_units = self._options, None
         table, units, zone = map_columns(raw, options)
@@ -307,7 +335,10 @@ class Arranger:
             self._fill_lengths(table, "area_radius")
             self._fill_lengths(table, "thin")
             self._fill_lengths(table, "superob")
+            self._biases(table)
         table = standardise(table, self._place, options, TimeHeading(time_units, zone))
+        if "time_mean" in options:
+            set_time_means(table, self._codes, self._each(options["time_mean"]))
         if from_file and not raw.product and "valid_range" not in options and "good_flags" not in options:
             warn_of_fills(table["value"].to_numpy(), "value", self._place)
         return table

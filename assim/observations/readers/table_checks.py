@@ -7,8 +7,15 @@ import numpy as np
 import pandas as pd
 
 from assim.errors import InputError, suggest
+from assim.observations.bias_groups import check_bias_columns
+from assim.observations.readers.intervals import check_intervals
 from assim.observations.readers.options import Options
-from assim.observations.readers.time_column import TimeHeading, read_time_column
+from assim.observations.readers.time_column import (
+    TimeHeading,
+    drop_zone_column,
+    read_interval_columns,
+    read_time_column,
+)
 from assim.observations.status import Status
 from assim.observations.table import (
     ABSENT,
@@ -117,6 +124,8 @@ def _check_optional_columns(table: pd.DataFrame, place: Place) -> None:
     if "error_block" in table:
         blocks, labels = categories(table["error_block"])
         table["error_block"] = spread(blocks, [None if one.lower() in ABSENT else one for one in labels])
+    if "bias_group" in table:
+        check_bias_columns(table, place)
     if "error_correlation" in table:
         require_column(table, "error_block", ", to say which errors error_correlation is between")
         blocks = table["error_block"].cat.codes.to_numpy()
@@ -132,6 +141,25 @@ def _check_optional_columns(table: pd.DataFrame, place: Place) -> None:
             place,
             lambda k: f"error_correlation is {shares[k]:g}, but {first[k]:g} earlier in its error_block",
         )
+
+
+def _read_times(
+    table: pd.DataFrame, place: Place, options: Options, heading: TimeHeading, spare: np.ndarray
+) -> None:
+    """A row without a time has that of its interval's end."""
+    read_interval_columns(table, place, options, heading)
+    ended = table["time_end"].notna().to_numpy() if "time_end" in table else np.zeros(len(table), bool)
+    timeless = table["time"].isna().to_numpy() if "time" in table else np.ones(len(table), bool)
+    if ended.any() and timeless.all():
+        table["time"] = table["time_end"]
+        drop_zone_column(table)
+        table["time"] = read_time_column(table, place, {}, TimeHeading(), spare)
+    elif "time" in table:
+        table["time"] = read_time_column(table, place, options, heading, spare | ended)
+        if (ended & timeless).any():
+            table["time"] = table["time"].mask(ended & timeless, table["time_end"])
+    if "time_start" in table or "time_end" in table:
+        check_intervals(table, place, spare)
 
 
 def standardise(
@@ -172,7 +200,6 @@ def standardise(
 
     reject(~spare & ~usable, place, describe)
     table = with_errors(table, np.where(usable, errors, np.nan)).assign(value=values)
-    if "time" in table:
-        table["time"] = read_time_column(table, place, options or {}, heading or TimeHeading(), spare)
+    _read_times(table, place, options or {}, heading or TimeHeading(), spare)
     _check_optional_columns(table, place)
     return table

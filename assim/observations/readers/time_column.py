@@ -8,12 +8,14 @@ import pandas as pd
 
 from assim.errors import InputError, warn
 from assim.observations.readers import time_zones
+from assim.observations.readers.intervals import with_gaps
 from assim.observations.readers.options import Options, zone_minutes
 from assim.observations.readers.time_zones import CHOOSE_ZONE, Fault, Zone, is_definite
 from assim.observations.status import Status
 from assim.observations.table import (
     ABSENT,
     DATE_PARTS,
+    INTERVAL,
     TIME_NAMES,
     ZONE_NAMES,
     Place,
@@ -159,6 +161,41 @@ def _in_utc(
     return np.where(np.isnat(settled), late, settled), np.isnat(settled)
 
 
+def read_interval_columns(table: pd.DataFrame, place: Place, options: Options, heading: TimeHeading) -> None:
+    """`time_start` and `time_end` are read as `time` is, but may have gaps."""
+    for name in (name for name in INTERVAL if name in table):
+        column = table[name]
+        given = ~_empty_times(column)
+        if not given.any():
+            del table[name]
+            continue
+        own = heading
+        if f"{name}_units" in table:
+            own = heading._replace(units=next(iter(categories(table.pop(f"{name}_units"))[1]), heading.units))
+        rows, part = np.flatnonzero(given), table.assign(time=column)[given]
+        times = read_time_column(
+            part,
+            lambda k, rows=rows, name=name: f"{place(rows[k])}, {name}",  # type: ignore[misc]
+            options,
+            own,
+            spare=None,
+        )
+        table[name] = times if given.all() else with_gaps(times, given)
+
+
+def drop_zone_column(table: pd.DataFrame) -> None:
+    """Once the times are in UTC, it would apply a second time."""
+    if (name := _zone_column(table)) and table["time"].dtype.kind in "MO":
+        del table[name]
+
+
+def _empty_times(column: pd.Series) -> np.ndarray:
+    empty = column.isna().to_numpy()
+    if column.dtype.kind == "O" and not isinstance(column.dtype, pd.PeriodDtype):
+        return empty | column.isin([*ABSENT, "NA", "N/A", "NaN", "NaT", "NULL", "None", "#N/A"]).to_numpy()
+    return empty
+
+
 def read_time_column(
     table: pd.DataFrame, place: Place, options: Options, heading: TimeHeading, spare: np.ndarray | None
 ) -> np.ndarray:
@@ -168,14 +205,12 @@ def read_time_column(
     twice may be marked as missing, unless `spare` is None.
     """
     column, zone_column = table["time"], _zone_column(table)
-    empty = column.isna().to_numpy()
+    empty = _empty_times(column)
     plain = column.dtype.kind in "iuM" and isinstance(column.dtype, np.dtype) and not empty.any()
     if plain and not (any(heading) or options or zone_column):
         return as_times(column.to_numpy(), "time")
     from assim.observations.readers.dates import read_times
 
-    if column.dtype.kind == "O" and not isinstance(column.dtype, pd.PeriodDtype):
-        empty = empty | column.isin([*ABSENT, "NA", "N/A", "NaN", "NaT", "NULL", "None", "#N/A"]).to_numpy()
     reject(empty if spare is None else empty & ~spare, place, "time is empty")
     if len(column) and empty.all():
         return np.zeros(len(column), np.int64)

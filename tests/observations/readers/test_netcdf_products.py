@@ -141,7 +141,10 @@ def test_a_track_of_level_3_gives_one_of_its_anomalies(tmp_path):
     name = "sea_surface_height_above_mean_sea_level"
     found = assim.read_observations(path, variables=name, error_std=1, columns={"mean": "mdt"})
     assert found[["variable", "value", "mean", "platform"]].values.tolist() == [[name, 0.05, 0.7, "Jason-3"]]
-    assert clock(found) == ["2020-01-01 12:00:00"]
+    assert clock(found) == ["2020-01-01 12:00:00"] and found["mean_surface"].tolist() == [0.7]
+    del variables["mdt"]
+    bare = write_netcdf(tmp_path / "b.nc", variables, platform="Jason-3")
+    assert "mean_surface" not in assim.read_observations(bare, error_std=1)
 
 
 def levels(*values, **attrs):

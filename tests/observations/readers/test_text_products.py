@@ -256,7 +256,7 @@ def test_japanese_weather_with_dates_in_parts_and_marks(read):
     text = "ダウンロードした時刻：2024/03/02 17:50:04\n\n,,,東京\n,,,東京\n年,月,日,降水量の合計(mm)\n"
     found = read(text + "2024,1,2,--\n2024,1,3,4.5 )\n2024,1,4,2.0 ]\n2024,1,5,///\n")
     assert statuses(found) == ["used", "used", "flagged", "missing"] and found.value[:2].tolist() == [0, 4.5]
-    assert clock(found)[0] == "2024-01-01 15:00:00"
+    assert clock(found)[0] == "2024-01-02 15:00:00"  # when the day ends
 
 
 def test_a_product_as_a_time_series(tmp_path):

@@ -10,10 +10,12 @@ from assim.errors import InputError
 from assim.observations.readers.options import Options
 from assim.observations.readers.products.arrays import Arrays, Outline, Samples, netcdf_product
 from assim.observations.readers.products.offers import Offer, Readings, Rules
+from assim.state.units import conversion
 
 _ANOMALY = "sea_surface_height_above_mean_sea_level"
 _LEVEL_2 = ("ssha", "ssha_01_ku", "data_01/ku/ssha", "data_01/ssha")
 _LEVEL_3 = ("sla_filtered", "sla_unfiltered", "sla", "SLA")
+_MDT = ("mdt", "MDT", "mean_topography", "mean_dynamic_topography")
 _RATE_AND_BAND = re.compile(r"_(01|20|1hz|20hz|40hz|ku)(?=_|$)")
 # Each mission's names, without rate and band, for what must be 0: open sea, a sound echo, no rain, no ice.
 _EDITING = {
@@ -59,10 +61,26 @@ def _passes(points: Samples, flag: str) -> np.ndarray:
     return np.isin(points.numbers(flag), [0, *(dry if codes.dtype.kind in "iu" else ())])
 
 
+def _mean_surface(points: Samples, name: str) -> str | None:
+    """The mean dynamic topography. The mean sea surface will not do, since it includes the geoid."""
+    return next((one for one in _beside(points, name) if _RATE_AND_BAND.sub("", _leaf(one)) in _MDT), None)
+
+
+def _scale(file: Arrays, name: str, like: str) -> float:
+    own, theirs = (file.attribute(one, "units") for one in (name, like))
+    if (change := conversion(own or theirs, theirs or own)) is None:
+        raise InputError(f"{file.path}: {name!r} is in {own!r}, but {like!r} is in {theirs!r}")
+    return change[0]
+
+
 def _readings(file: Arrays, name: str, options: Options) -> Readings:
     points = Samples(file, name)
     columns = points.place(*_coordinates(points, name))
     columns["platform"] = file.label("mission_name", "platform") or "altimeter"
+    value = points.numbers(name)
+    if name in _LEVEL_2 + _LEVEL_3 and (surface := _mean_surface(points, name)):
+        columns["mean_surface"] = points.numbers(surface) * _scale(file, surface, name)
+        value[np.isnan(columns["mean_surface"])] = np.nan  # or it would be taken for a whole height
     beside = {_RATE_AND_BAND.sub("", _leaf(other)) for other in _beside(points, name)}
     editing = _EDITING if "ice_flag" in beside else {*_EDITING, "rad_sea_ice_flag"}
     own = [_leaf(word) for word in file.attribute(name, "quality_flag").split()]
@@ -74,7 +92,7 @@ def _readings(file: Arrays, name: str, options: Options) -> Readings:
     failing = np.zeros(len(points.rows), np.int8)
     for flag in flags:
         failing |= ~_passes(points, flag)
-    return points.readings(columns, options, flag=failing)
+    return points.readings(columns, options, value=value, flag=failing)
 
 
 def _offers(file: Arrays, options: Options) -> list[Offer]:

@@ -24,6 +24,7 @@ _QUALITY, _DIRECTION = "品質情報", "風向"
 _REMARKS = (_QUALITY, "均質番号", "現象なし情報")
 _DATE = re.compile(r"年(月(日時?)?)?|[月日時]|集計(開始|終了)")
 _RULES = Rules(good=(8, 5))  # normal, and nearly complete
+_DAY, _JST = np.timedelta64(1, "D"), np.timedelta64(9, "h")
 _MARKS = {")": 5.0, "]": 4.0, "#": 2.0}  # the quality, in a download that writes it after the value
 _GAPS = ("///", "×", "#")
 _AMOUNTS = re.compile("降水量|日照時間|降雪|積雪")  # of which "--" says that there was none
@@ -91,6 +92,7 @@ def _offers(
     table: pd.DataFrame,
     headings: dict[int, _Heading],
     times: np.ndarray,
+    ends: np.ndarray | None,
     lines: np.ndarray,
     path: Path,
     options: Options,
@@ -102,7 +104,9 @@ def _offers(
         own = headings[k]._replace(remark=_QUALITY)
         if rated := next((other for other in range(k + 1, k + 4) if headings.get(other) == own), None):
             flag = sheets.as_numbers(table[rated].rename(_QUALITY), place, {})
-        return Readings(value, units, lines, {"time": times, "platform": own.station}, flag)
+        mean = name.startswith("平均") and not own.part
+        when = {"time": times} if ends is None else sheets.over_period(times, ends, mean)
+        return Readings(value, units, lines, {**when, "platform": own.station}, flag)
 
     counts = pd.Series([one for one in headings.values() if not one.remark]).value_counts()
     if len(counts) and counts.iloc[0] > 1:
@@ -126,6 +130,27 @@ def _offers(
             yield Offer(name, _STANDARD_NAMES.get(name), read, aliases=written, station=heading.station)
 
 
+def _times(parts: pd.DataFrame, place: Place, options: Options) -> np.ndarray:
+    parts = parts.rename(columns=str)
+    if parts.shape[1] > 1:
+        parts = parts.apply(lambda cells: sheets.as_numbers(cells, place, {}))
+    return sheets.times_in(parts, place, options | {"timezone": "JST"}, TimeHeading())
+
+
+def _is_date(row: list[str], k: int) -> bool:
+    return k < len(row) and bool(_DATE.fullmatch(row[k]))
+
+
+def _period_ends(starts: np.ndarray, heading: str) -> np.ndarray | None:
+    """Of days or months. None for hours, and for rows of five or ten days, whose heading is a day's too."""
+    steps = np.diff(np.unique(starts))
+    if heading.endswith("日") and (not len(steps) or steps.min() == _DAY):
+        return starts + _DAY
+    if heading.endswith("月") and (not len(steps) or steps.min() <= 31 * _DAY or steps.min() >= 365 * _DAY):
+        return ((starts + _JST).astype("M8[M]") + 1).astype("M8[ns]") - _JST
+    return None
+
+
 def _read(path: Path, options: Options) -> RawTable:
     records = list(sheets.records(sheets.lines_of(path, options), path, r"^\W*(年|集計開始)"))
     start = next(
@@ -140,12 +165,14 @@ def _read(path: Path, options: Options) -> RawTable:
             raise InputError(f"{path}, line {line}: {len(cells)} cells under {width} headings")
     table = pd.DataFrame([cells[:width] for _, cells in records[start:]], columns=range(width), dtype=object)
     lines = np.array([line for line, _ in records[start:]], int)
-    place, timed = sheets.line_namer(path, lines), table[dated].rename(columns=str)
-    if len(dated) > 1:
-        timed = timed.apply(lambda cells: sheets.as_numbers(cells, place, {}))
-    times = sheets.times_in(timed, place, options | {"timezone": "JST"}, TimeHeading())
+    place = sheets.line_namer(path, lines)
+    times = _times(table[dated], place, options)
+    if last := list(range(len(dated), min(headings, default=0))):  # the last day of a span of days
+        ends: np.ndarray | None = _times(table[last], place, options) + _DAY
+    else:
+        ends = _period_ends(times, "".join(row[k] for row in header for k in dated if _is_date(row, k)))
     stations = list(dict.fromkeys(heading.station for heading in headings.values()))
-    offers = list(_offers(table, headings, times, lines, path, options))
+    offers = list(_offers(table, headings, times, ends, lines, path, options))
     return as_table(path, options, offers, _RULES, unlocated=stations)
 
 

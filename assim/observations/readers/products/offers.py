@@ -13,7 +13,7 @@ from assim.errors import InputError, warn
 from assim.observations.readers.options import Options, good_flags_for, listed, named_variables
 from assim.observations.readers.raw_table import RawTable
 from assim.observations.status import Status
-from assim.observations.table import column_key, flag_among, mark, set_units, spread
+from assim.observations.table import INTERVAL, column_key, flag_among, mark, set_units, spread
 
 Flags = Sequence[float | str]
 _VERTICALS = ("depth", "pressure", "altitude")
@@ -159,7 +159,8 @@ def _frame(name: str, offer: Offer, found: Readings, options: Options) -> pd.Dat
         for key, values in found.columns.items()
     }
     frame = pd.DataFrame(columns, pd.RangeIndex(count))
-    frame["time"] = frame["time"].dt.tz_localize("UTC")  # so that `timezone` leaves it alone
+    for key in frame.columns.intersection(["time", *INTERVAL]):
+        frame[key] = frame[key].dt.tz_localize("UTC")  # so that `timezone` leaves it alone
     frame["variable"], frame[str(options.get("columns", {}).get("value", "value"))] = name, found.value
     frame["standard_name"] = spread(same, [offer.standard_name])
     set_units(frame, "units", found.units)

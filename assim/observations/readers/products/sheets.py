@@ -15,7 +15,7 @@ from assim.observations.readers.options import Options, listed
 from assim.observations.readers.raw_table import RawTable
 from assim.observations.readers.text import head_as_text, read_sheet_or_text
 from assim.observations.readers.time_column import TimeHeading, joined_time, read_time_column
-from assim.observations.table import Place, numbers, reject
+from assim.observations.table import PERIOD_START, Place, numbers, reject
 
 GAP = r"""["']?[,;\t| \xa0]["' ,;\t|\xa0]*"""  # between two headings, however the file was saved
 _LAYOUT = ("encoding", "sheet", "delimiter", "decimal", "header_line", "fill_values")
@@ -103,6 +103,11 @@ def times_in(table: pd.DataFrame, place: Place, options: Options, heading: TimeH
         reject(np.ones(len(times), bool), place, _SERIAL)
         return np.empty(0, "M8[ns]")
     return times
+
+
+def over_period(starts: np.ndarray, ends: np.ndarray, mean: bool) -> dict[str, np.ndarray]:
+    """The columns of a day's or a month's value. An extreme or a total is not to be averaged."""
+    return {"time": ends, PERIOD_START: starts} | ({"time_start": starts, "time_end": ends} if mean else {})
 
 
 def dates_of(parts: dict[str, np.ndarray], place: Place) -> np.ndarray:

@@ -21,7 +21,7 @@ from assim.observations.table import Place, reject
 
 _HEADING = rf"agency_cd{GAP}site_no{GAP}datetime"
 _SERIES = re.compile(r"\w+?_(?P<parameter>\d{5})(_(?P<statistic>\d{5}))?")
-_MEAN_OR_MOMENT = (None, "00003", "00011")  # of the statistics
+_MEAN, _MOMENT = "00003", "00011"  # of the statistics
 _DISCHARGE, _STAGE = "water_volume_transport_in_river_channel", "water_surface_height_above_reference_datum"
 _PARAMETERS = {
     **dict.fromkeys(["00060", "00061"], (_DISCHARGE, "ft3/s")),
@@ -111,6 +111,13 @@ def _times(table: pd.DataFrame, place: Place, options: Options) -> np.ndarray:
     return local - minutes.astype(np.int64).astype("m8[m]")
 
 
+def _day_ends(table: pd.DataFrame, place: Place, options: Options) -> np.ndarray:
+    """The next local midnight, which is 23 or 25 hours on when the clocks change."""
+    days = sheets.times_in(table[["datetime"]], place, options | {"timezone": "UTC"}, TimeHeading())
+    following = pd.DataFrame({"datetime": days + np.timedelta64(1, "D")})
+    return sheets.times_in(following, place, options, TimeHeading())
+
+
 def _described(parameter: str, comments: str) -> tuple[str | None, str]:
     """Its standard name and its units. Unknown units keep their words, and so convert to no others."""
     if parameter in _PARAMETERS:
@@ -132,16 +139,19 @@ def _offers(site: _Site, comments: str, path: Path, options: Options) -> Iterato
         name: table[name] for name in mapped_columns(options) if name in table and name.endswith("_cd")
     }
 
-    def readings(name: str, units: str) -> Readings:
+    def readings(name: str, units: str, statistic: str | None) -> Readings:
         value = sheets.as_numbers(table[name], place, options, _GAPS)
         flag = table[f"{name}_cd"].to_numpy() if f"{name}_cd" in table else None
-        return Readings(value, units, np.array(site.lines), columns, flag)
+        own = columns
+        if "tz_cd" not in table and statistic not in (None, _MOMENT):
+            own = own | sheets.over_period(own["time"], _day_ends(table, place, options), statistic == _MEAN)
+        return Readings(value, units, np.array(site.lines), own, flag)
 
     for series in filter(None, map(_SERIES.fullmatch, site.names)):
         standard_name, units = _described(series["parameter"], comments)
-        plain = series["statistic"] in _MEAN_OR_MOMENT
+        plain = series["statistic"] in (None, _MEAN, _MOMENT)
         aliases = [f"{series['parameter']}_{series['statistic']}", *[series["parameter"]] * plain]
-        read = partial(readings, series[0], units)
+        read = partial(readings, series[0], units, series["statistic"])
         yield Offer(series[0], standard_name if plain else None, read, aliases=aliases, station=str(id(site)))
 
 
