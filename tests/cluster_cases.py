@@ -16,7 +16,7 @@ import pytest
 import assim
 from assim_adapters.tsunami import Tsunami
 from cluster_models import Drift, drift_run, values_of
-from shelf_model import shelf_run
+from shelf_model import Shelf, profiles, shelf_run
 
 ENVIRONMENT = os.environ | {"PYTHONPATH": str(Path(__file__).parent), "OPENBLAS_NUM_THREADS": "1"}
 
@@ -68,6 +68,13 @@ def _series(method, **keywords):
     return assim.run(model, np.array([0.3, 1.5, np.nan, 0.2, -1.0, 0.4]), method, **keywords)
 
 
+def means_and_biases(**keywords):
+    """Means over time, of which the deeper ones share an offset."""
+    rows = profiles().assign(bias_group=lambda own: np.where(own.depth > 20, "deep", None), bias_std=1.0)
+    method = assim.LETKF(members=7, radius="40 km", asynchronous=3)
+    return assim.run(Shelf(), assim.read_observations(rows, time_mean=0.8), method, **keywords)
+
+
 def particles(**keywords):
     """Enough for every worker to hold some."""
     return _series(assim.ParticleFilter(particles=70_001), **keywords)
@@ -79,7 +86,17 @@ def migration(**keywords):
     return result
 
 
-_CASES = letkf, stochastic, two_members, field_particles, field_migration, particles, migration, shelf_run
+_CASES = (
+    letkf,
+    stochastic,
+    two_members,
+    field_particles,
+    field_migration,
+    particles,
+    migration,
+    shelf_run,
+    means_and_biases,
+)
 CASES = {case.__name__: case for case in _CASES}
 
 

@@ -26,6 +26,7 @@ from assim.methods.analyser import Window
 from assim.methods.base import Method, Stopwatch
 from assim.methods.enkf.settings import EnsembleMethod, Localised
 from assim.models.contracts.archive import Patterns, are_patterns
+from assim.observations.bias_groups import bias_groups
 from assim.observations.located import STATUS_NAMES, UNPLACED, Status, locate
 from assim.observations.operators.targets import observed_names
 from assim.observations.readers.sources import Source, read_observations
@@ -186,6 +187,7 @@ class Analysis(NamedTuple):
     status: np.ndarray
     clipped: dict[str, int]
     beside: Beside
+    biases: dict[str, tuple[float, float]]  # each group's offset and its spread
 
     def counts(self) -> Counter[str]:
         totals = np.bincount(self.status, minlength=len(Status)).tolist()
@@ -255,6 +257,7 @@ def analyse_on(
         )
         analyser = analyser_for(method, ensemble, seed, Clock(0, [1]))
         located = locate(table, ensemble.layout, analyser.geometry)
+        analyser.estimate_biases(bias_groups(table))
         analyser.start()
         outcome = analyser.cycle(Window(Leg(0, 0, 1, ""), located), Stopwatch())
     warn_of_unmasked_land(analyser.regions, ensemble.layout)
@@ -269,4 +272,12 @@ def analyse_on(
         if name.startswith("clipped_")
     }
     columns, status = observation_columns(located, outcome), outcome.observations.status
-    return Analysis(ensemble, columns, status, clipped, Beside(member_dim, reading.conventions, record))
+    columns |= {name: rows for (group, name), rows in outcome.extra.items() if group == "observations"}
+    return Analysis(
+        ensemble,
+        columns,
+        status,
+        clipped,
+        Beside(member_dim, reading.conventions, record),
+        analyser.bias.estimates() if analyser.bias else {},
+    )

@@ -124,6 +124,12 @@ class RestartFiles:
                 model = describe(own, grid, self._conventions, self._roles)
                 more = {
                     *model.used,
+                    # Observations may name one of the grid's maps as their mean surface.
+                    *(
+                        str(name)
+                        for name in (grid or ())
+                        if name in whole and whole[name].dtype.kind == "f" and whole[name].ndim <= 2
+                    ),
                     *named,
                     *named_grid(whole, variables, {name: whole.variables[name] for name in coords}),
                 }

@@ -68,11 +68,12 @@ class ArchivedEnsemble(StoredEnsemble):
                     f"but {catalogue.name} has only {catalogue.states} states"
                 )
             rng = generator(seed, Purpose.PRIOR_SAMPLE)
+            self._positions = [0] * len(clock)
             self._chosen = np.sort(rng.choice(catalogue.states, members, replace=False))
         else:
             self._positions = [catalogue.position_of(time) for time in clock.edges[1:]]
             members = catalogue.members_at(self._positions)
-        with self._open(0) as prior, open_grid(archive.grid, archive.conventions) as grid:
+        with self._open(self._positions[0]) as prior, open_grid(archive.grid, archive.conventions) as grid:
             reading = Reading(
                 archive.member_dim, archive.variables, grid, catalogue.conventions, archive.coordinates
             )
@@ -81,26 +82,32 @@ class ArchivedEnsemble(StoredEnsemble):
             self.prior = prior.assign_coords(prior.coords.to_dataset().compute().coords)
         self.members = members
 
-    def _open(self, cycle: int) -> AbstractContextManager[xr.Dataset]:
+    def _open(self, position: int) -> AbstractContextManager[xr.Dataset]:
         catalogue = self._catalogue
-        return catalogue.sample(self._chosen) if self.static else catalogue.prior_at(self._positions[cycle])
+        return catalogue.sample(self._chosen) if self.static else catalogue.prior_at(position)
 
-    def _read_cycle(self, cycle: int) -> None:
+    def stored_legs(self, leg: Leg) -> list[Leg]:
+        catalogue, last = self._catalogue, self._positions[leg.cycle]
+        positions = [k for k in range(last) if catalogue.times[k] > leg.start] + [last]
+        catalogue.members_at(positions)
+        return [replace(leg, end=catalogue.times[k], part=last - k) for k in positions]
+
+    def _read(self, position: int) -> None:
         what = self._catalogue.name
-        what += "" if self.static else f" at {describe_time(self._catalogue.times[self._positions[cycle]])}"
-        with self._open(cycle) as prior:
+        what += "" if self.static else f" at {describe_time(self._catalogue.times[position])}"
+        with self._open(position) as prior:
             check_alike((what, prior), ("the first prior", self.prior), self.member_dim)
             self._load(prior, what, in_files=not isinstance(self._catalogue.archive.path, xr.Dataset))
 
     def start(self) -> None:
         super().start()
         if self.static:
-            self._read_cycle(0)
+            self._read(0)
             self._holds_prior, self._checksum = True, self.checksum()
 
     def advance(self, leg: Leg) -> dict[int, int]:
         if not self._holds_prior:
-            self._read_cycle(leg.cycle)
+            self._read(self._positions[leg.cycle] - leg.part)  # a part counts back from the cycle's own time
         self.keep_analysis = leg.cycle in self._kept
         self._holds_prior = self.static and not self.keep_analysis
         return {}

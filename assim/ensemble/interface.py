@@ -65,6 +65,10 @@ class Ensemble(ABC):
     def advance(self, leg: Leg) -> dict[int, int]:
         """Make the members the prior at the leg's end. Gives the donor of each one that was replaced."""
 
+    def stored_legs(self, leg: Leg) -> list[Leg]:
+        """The leg, cut at each time of which an archive has the members. A model has none."""
+        return []
+
     def observe(self, operator: Operator, purpose: str = "equivalents") -> RowTable:
         """The equivalents, (members, observations). They are good until the next call for that `purpose`."""
         backend, key, count, size = (

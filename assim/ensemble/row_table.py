@@ -73,12 +73,14 @@ class RowTable:
         """Make a table `by_station`, of NaN."""
         self.backend.step(_blank, self.key, self.width, own=[rows for _, rows in self.spans])
 
-    def put(self, rows: np.ndarray, source: "RowTable") -> None:
-        """In a table `by_station`: these ascending rows become those of `source`."""
+    def put(self, rows: np.ndarray, source: "RowTable", shares: np.ndarray | None, begun: np.ndarray) -> None:
+        """In a table `by_station`: these ascending rows become those of `source`. With `shares`, they become
+        that share of those, which is added to the rows that have `begun`."""
         jobs: list[RowJob[None]] = []
         for station, span in self.spans:
             own = slice(*np.searchsorted(rows, (span.start, span.stop)).tolist())
-            jobs.append((station, own, partial(_put, self.key, rows[own] - span.start)))
+            parts = None if shares is None else (shares[own], begun[own])
+            jobs.append((station, own, partial(_put, self.key, rows[own] - span.start, parts)))
         source.run(jobs)
 
     def copy_members(self, donors: Mapping[int, int]) -> None:
@@ -114,8 +116,17 @@ def _blank(station: Station, rows: slice, key: str, width: int) -> tuple[None, d
     return None, {}
 
 
-def _put(key: str, places: np.ndarray, station: Station, values: np.ndarray) -> None:
-    station.kept[key][0].values[:, places] = values
+def _put(
+    key: str,
+    places: np.ndarray,
+    parts: tuple[np.ndarray, np.ndarray] | None,
+    station: Station,
+    values: np.ndarray,
+) -> None:
+    table = station.kept[key][0].values
+    table[:, places] = (
+        values if parts is None else parts[0] * values + np.where(parts[1], table[:, places], 0.0)
+    )
 
 
 def _copy_members(station: Station, _: None, key: str, donors: Mapping[int, int]) -> tuple[None, dict]:

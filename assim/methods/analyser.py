@@ -1,7 +1,7 @@
 """The one driver of a cycle on fields: of a simulation, of an archive, or of a single stored prior."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import NamedTuple
@@ -9,12 +9,14 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
-from assim.ensemble.equivalents import Outcome, moments_of
+from assim.ensemble.equivalents import Comparison, Outcome, moments_of
 from assim.ensemble.interface import Ensemble, Leg
 from assim.ensemble.lagged_states import Ring
 from assim.ensemble.regions import Regions
 from assim.ensemble.row_table import RowTable
 from assim.methods.base import FieldMethod, Stopwatch
+from assim.methods.observation_bias import ObservationBias
+from assim.methods.time_means import Stretch, TimeMeans
 from assim.models.distributions.observation_errors import check_noise
 from assim.observations.located import Located, Operator, Status
 from assim.state.clock import Clock
@@ -33,7 +35,7 @@ class Window(NamedTuple):
     leg: Leg
     observations: Located
     # For observations at their own times: the forecast in parts, each with the rows to take at its end.
-    stretches: Sequence[tuple[Leg, np.ndarray]] = ()
+    stretches: Sequence[Stretch] = ()
 
 
 class Analyser(ABC):
@@ -46,7 +48,16 @@ class Analyser(ABC):
         self.ensemble, self.clock, self.streams = ensemble, clock, Streams(seed)
         self.ring, self.noise = Ring(ensemble.layout, method.lag, len(clock)), method.noise
         check_noise(self.noise, self.ring.names)
+        self._time_means = TimeMeans(ensemble, clock, method.asynchronous)
+        self.bias: ObservationBias | None = None
         self._dries = any(variable.flags for variable in ensemble.layout.held.values())
+
+    def estimate_biases(self, groups: Collection[str]) -> None:
+        """Call it before the start."""
+        self.bias = ObservationBias(sorted(groups), localised=self.geometry is not None) if groups else None
+
+    def compare(self, observations: Located, equivalents: RowTable) -> Comparison:
+        return Comparison(observations, equivalents)
 
     def start(self) -> None:
         self.ensemble.start()
@@ -56,11 +67,16 @@ class Analyser(ABC):
     def cycle(self, window: Window, stopwatch: Stopwatch) -> Outcome:
         with stopwatch(self.ensemble.phase):
             self.regions.release()
+            window = Window(window.leg, *self._time_means(*window))
             equivalents = self.forecast(window)
         with stopwatch("analysis"):
             if equivalents is None:
                 equivalents = self.ensemble.observe(window.observations.operator)
+            if self.bias:
+                compare = partial(self.compare, equivalents=equivalents)
+                window = window._replace(observations=self.bias.corrected(window.observations, compare))
             outcome = self.analyse(self.on_mean_levels(window), equivalents)
+            outcome.extra |= self.bias.rows() if self.bias else {}
             if self._dries:
                 self._mark_dry(window.observations, outcome.observations.status)
             if self.ring.lag:
@@ -77,11 +93,13 @@ class Analyser(ABC):
             ensemble.backend, "equivalents on the way", ensemble.members, len(observations)
         )
         equivalents.clear()
-        for stretch, rows in window.stretches:
-            if donors := ensemble.advance(stretch):
+        begun = np.zeros(len(observations), bool)
+        for leg, rows, shares in window.stretches:
+            if leg and (donors := ensemble.advance(leg)):
                 equivalents.copy_members(donors)
             if len(rows):
-                equivalents.put(rows, ensemble.observe(observations.operator.take(rows)))
+                equivalents.put(rows, ensemble.observe(observations.operator.take(rows)), shares, begun[rows])
+                begun[rows] = True
         return equivalents
 
     def _mark_dry(self, observations: Located, status: np.ndarray) -> None:
@@ -138,6 +156,10 @@ class Analyser(ABC):
 
     def save(self, snapshot: Snapshot) -> None:
         self.ensemble.save(snapshot)
+        if self.bias:
+            self.bias.save(snapshot)
 
     def restore(self, snapshot: Snapshot) -> None:
         self.ensemble.restore(snapshot)
+        if self.bias:
+            self.bias.restore(snapshot)

@@ -1,6 +1,6 @@
 """Observations placed on a state: their status, their operator and their points for localisation."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,16 +10,18 @@ import pandas as pd
 from assim.errors import InputError
 from assim.observations.operators.matcher import Matcher
 from assim.observations.operators.observation_operator import Operator
+from assim.observations.operators.weighted_columns import split_kernels
 from assim.observations.qc.boxes import Boxes, reduce_density
 from assim.observations.qc.reach import mark_out_of_reach
 from assim.observations.qc.repeats import mark_repeats
 from assim.observations.status import STATUS_NAMES, UNPLACED, Status
-from assim.observations.table import source_of
+from assim.observations.table import INTERVAL, categories, source_of
 from assim.state.geometry import Geometry
 from assim.state.layout import Layout
 
 __all__ = ["STATUS_NAMES", "UNPLACED", "Located", "Operator", "Status", "locate"]
-_OPTIONAL = ("error_block", "error_correlation", "background_check", "lost_as", "doubtful")
+_OPTIONAL: tuple[str, ...] = ("error_block", "error_correlation", "background_check", "lost_as", "doubtful")
+_OPTIONAL += ("interval", "bias_group", "bias_std")
 
 
 @dataclass
@@ -36,6 +38,9 @@ class Located:
     lost_as: np.ndarray | None = None  # the status if a member has no equivalent, being dry or too shallow
     doubtful: np.ndarray | None = None  # where the first member had none
     heights: Operator | None = None  # gives points[3] from the mean state, for rows that move with the levels
+    interval: np.ndarray | None = None  # (observations, 2): the start and the end of a mean over time
+    bias_group: np.ndarray | None = None  # as `group_keys` has them; 0 for none
+    bias_std: np.ndarray | None = None  # the prior's, in the state's units
 
     def __len__(self) -> int:
         return len(self.value)
@@ -104,6 +109,22 @@ def _optional(table: pd.DataFrame, column: str, order: np.ndarray) -> np.ndarray
     return table[column].to_numpy(np.float64)[order] if column in table else None
 
 
+def group_keys(names: Sequence[str]) -> np.ndarray:
+    """Numbers for the bias groups that do not depend on which others a table has."""
+    return pd.util.hash_array(np.array(names, object)) | np.uint64(1)
+
+
+def _bias_groups(table: pd.DataFrame, order: np.ndarray) -> np.ndarray | None:
+    if "bias_group" not in table or "bias_std" not in table:
+        return None
+    codes, names = categories(table["bias_group"])
+    return np.append(group_keys(names), np.uint64(0))[codes[order]]
+
+
+def _interval_keys(table: pd.DataFrame, order: np.ndarray) -> list[np.ndarray]:
+    return [pd.factorize(table[name])[0][order] for name in INTERVAL if name in table]
+
+
 def locate(table: pd.DataFrame, layout: Layout, geometry: Geometry | None, measured: bool = True) -> Located:
     """Place a standardised table on the state. A twin's network is not yet `measured`."""
     found, positions = locate_in_order(table, layout, geometry, np.arange(len(table)), measured=measured)
@@ -124,9 +145,13 @@ def locate_in_order(
     windows: for each of those rows, its cycle; thinning and superobbing keep cycles apart.
     untimely: for each of them, USED or the status that its time has earned it.
     """
+    table, terms = split_kernels(table)
     with layout.hinting():
         boxes = Boxes(table, layout, order) if "thin" in table or "superob" in table else None
         found = Matcher(table, layout, geometry, order, untimely, boxes.add if boxes else None)
+        if terms is not None:
+            found.add_kernels(terms)
+    groups = _bias_groups(table, order)
     if measured:
         mark_repeats(found, table, order)
     blocks = correlations = None
@@ -139,7 +164,7 @@ def locate_in_order(
             raise InputError(
                 f"{source_of(table)}: observations with an error_block cannot be superobbed; thin them"
             )
-        reduce_density(found, boxes, windows)
+        reduce_density(found, boxes, windows, [groups, *_interval_keys(table, order)])
     if geometry is not None:
         mark_out_of_reach(found, layout, geometry)
     located = Located(
@@ -155,6 +180,11 @@ def locate_in_order(
         found.lost_as if found.lost_as.any() else None,
         found.doubtful if found.lost_as.any() else None,
         found.heights,
+        np.stack([table[name].to_numpy()[order] for name in INTERVAL], axis=1)
+        if INTERVAL[0] in table
+        else None,
+        groups,
+        None if groups is None else table["bias_std"].to_numpy(np.float64)[order] * np.abs(found.scale),
     )
     return located, {f"observation_{name}": at for name, at in found.positions.read.items()}
 

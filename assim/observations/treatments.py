@@ -10,7 +10,14 @@ import pandas as pd
 from assim.observations.located import Located, Status
 from assim.observations.table import OPERATOR, categories
 
-_SETTINGS = ("area_radius", "area_radius_units", "background_check", "error_block", "flat_index")
+_SETTINGS: tuple[str, ...] = (
+    "area_radius",
+    "area_radius_units",
+    "background_check",
+    "error_block",
+    "flat_index",
+)
+_SETTINGS += ("time_start", "time_end", "kernel", "kernel_levels", "mean_surface", "bias_group", "bias_std")
 _PLAIN = (bool, int, float, str, bytes, type(None))
 
 
@@ -37,6 +44,10 @@ def _hashes(column: pd.Series) -> tuple[np.ndarray, np.ndarray]:
     if column.dtype.kind in "iufbM":
         plain = column.to_numpy("M8[ns]" if column.dtype.kind == "M" else np.float64)
         return pd.util.hash_array(plain), column.notna().to_numpy()
+    if column.name in ("kernel", "kernel_levels"):  # whose cells may be arrays
+        column = column.map(
+            lambda cell: cell if isinstance(cell, str) else str(np.ravel(cell).tolist()), "ignore"
+        )
     codes, settings = categories(column)
     texts = np.array([_fingerprint(own) if callable(own) else own for own in settings] + ["linear"], object)
     return pd.util.hash_array(texts)[codes], (texts != "linear")[codes]

@@ -89,6 +89,7 @@ class FieldSteps(Steps):
             self._incidents = self.ensemble.incidents
         self.phases = self.ensemble.phase, "analysis", "diagnostics"
         self.analyser = analyser_for(method, self.ensemble, setup.seed, self.clock)
+        self.analyser.estimate_biases(setup.biases)
         self.source = ObservationSource(setup, truth, self.analyser, method, workdir)
         self._recorder = Recorder(self.analyser, self.source, setup.kept)
 

@@ -15,6 +15,7 @@ from assim.errors import InputError
 from assim.memory import release_freed_memory
 from assim.methods.analyser import Analyser, Window
 from assim.methods.base import FieldMethod
+from assim.methods.time_means import Stretch
 from assim.models.contracts.simulation import Simulation
 from assim.models.distributions.observation_errors import add_noise, check_noise
 from assim.observations.correlated_errors import mix_blocks
@@ -121,7 +122,7 @@ class ObservationSource:
         mix_blocks(errors, sample, np.arange(len(sample)), 0.5)
         return self.windows.with_values(leg.cycle, signal[:, 0] + sample.error_std * errors[:, 0])
 
-    def _stretches(self, leg: Leg, observations: Located, slots: bool | int) -> list[tuple[Leg, np.ndarray]]:
+    def _stretches(self, leg: Leg, observations: Located, slots: bool | int) -> list[Stretch]:
         """The forecast cut at the observations' times, or at the nearest of so many equal slots, with the
         rows to take after each stretch."""
         wanted = np.isin(observations.status, (Status.USED, Status.PASSIVE))
@@ -139,7 +140,7 @@ class ObservationSource:
         stop_of_row[wanted] = stops
         order = np.argsort(stop_of_row, kind="stable")
         groups = np.split(order, np.searchsorted(stop_of_row[order], np.arange(1, len(ends))))
-        return list(zip(_cut(leg, ends), groups, strict=True))
+        return list(map(Stretch, _cut(leg, ends), groups))
 
     def _decode(self, encoded: np.ndarray) -> list[Time]:
         if not (attrs := self.windows.time_attrs) or len(encoded) == 0:

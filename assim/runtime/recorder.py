@@ -34,6 +34,7 @@ _OBSERVATION_NAMES = {
     "analysis": "equivalent in the analysis mean",
     "rank": "how many forecast equivalents, with observation noise added, lie below the value; else -1",
     "crps": "fair continuous ranked probability score of those equivalents",
+    "bias": "offset that was taken from the value",
     "status": "what became of the observation",
 }
 
@@ -100,7 +101,7 @@ class Recorder:
         groups["observations"]["observation_time"].attrs |= windows.time_attrs
         if self._source.truth is not None:
             groups["truth"] = field_group(layout, "truth")
-        members = self._analyser.ensemble.members
+        members, bias = self._analyser.ensemble.members, self._analyser.bias
         if not isinstance(self._analyser.ensemble, ResidentEnsemble):  # the settings may not say
             groups["observations"]["rank"].attrs["members"] = members
         if self._analyser.ring.lag:
@@ -109,7 +110,7 @@ class Recorder:
             groups["members"] = field_group(layout, "analysis", members=members).assign_coords(
                 member_time=column("member_time", self._times.dtype, long_name="time", **self._time_attrs)
             )
-        for (group, name), variable in self._analyser.columns().items():
+        for (group, name), variable in (self._analyser.columns() | (bias.columns() if bias else {})).items():
             if group not in groups:
                 continue
             if name in groups[group].variables:

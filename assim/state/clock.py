@@ -113,7 +113,7 @@ class Clock:
         absent = pd.isna(self.edges) | (np.isinf(self.edges) if times.dtype.kind == "f" else False)
         if absent.any():
             raise InputError(f"start and times must be finite, but hold {self.edges[absent][0]}")
-        self._offsets = self._offsets_of(self.edges)
+        self._offsets = self.offsets_of(self.edges)
         if (backward := np.diff(self._offsets) <= 0).any():
             k = int(backward.argmax())
             raise InputError(
@@ -149,11 +149,11 @@ class Clock:
 
     def cycles_of(self, times: np.ndarray) -> np.ndarray:
         """The cycle whose window holds each time: −1 up to the start, len(self) past the end."""
-        return np.searchsorted(self._offsets + self._slack(times), self._offsets_of(times)) - 1
+        return np.searchsorted(self._offsets + self._slack(times), self.offsets_of(times)) - 1
 
     def is_analysis_time(self, times: np.ndarray) -> np.ndarray:
         ends = np.clip(self.cycles_of(times) + 1, 1, len(self))
-        near = np.abs(self._offsets[ends] - self._offsets_of(times)) <= self._slack(times)[ends]
+        near = np.abs(self._offsets[ends] - self.offsets_of(times)) <= self._slack(times)[ends]
         return near & self.has(times)
 
     def has(self, times: np.ndarray) -> np.ndarray:
@@ -168,7 +168,7 @@ class Clock:
         lengths = np.diff(self._offsets)
         return _EDGE_TOLERANCE * np.minimum(np.r_[lengths[0], lengths], np.r_[lengths, lengths[-1]])
 
-    def _offsets_of(self, times: np.ndarray) -> np.ndarray:
+    def offsets_of(self, times: np.ndarray) -> np.ndarray:
         """Numbers as they are; dates as microseconds since the start."""
         if len(times) == 0:
             return np.zeros(0, np.int64)
@@ -183,7 +183,7 @@ class Clock:
 
     def encode(self, times: np.ndarray) -> tuple[np.ndarray, dict[str, str]]:
         """Numbers that hold `times` exactly, and the CF attributes that turn them back."""
-        offsets, origin = self._offsets_of(times), self.edges[0]
+        offsets, origin = self.offsets_of(times), self.edges[0]
         if self.edges.dtype.kind in "if":
             return offsets, {}
         unit = next(unit for unit, size in _UNITS.items() if not (offsets % size).any())

@@ -16,11 +16,13 @@ from assim.state.coordinates import coordinate_variables, moving_levels
 from assim.state.formulas import Formula, decoded
 from assim.state.levels import LevelFinder
 from assim.state.packing import is_packed
-from assim.state.quantities import Quantity, QuantityFinder
+from assim.state.quantities import Part, Quantity, QuantityFinder
 from assim.state.references import FIXED, RIDES, cell_variables, named_grid
+from assim.state.units import conversion
 from assim.state.variable import Variable, describe_variable
 
 Fields = dict[str, np.ndarray]  # for each variable, a contiguous array (members, *shape) of its own dtype
+ABOVE = " above "  # in an observed name, between a quantity and the variable that holds its mean
 
 
 def assimilated_names(state: xr.Dataset) -> list[str]:
@@ -117,6 +119,8 @@ class Layout:
             if (found := finder(name))
         }
         self.lacking = finder.lacking  # why some quantities cannot be had
+        for name in sorted(name for name in observed or () if ABOVE in name):
+            self._add_anomaly(name, model)
         self.observable = finder.names()
         self.unanalysed = [name for name in model.fields if name in model.varying and name not in names]
         parts = [part for found in self.quantities.values() for part in found.every_part()]
@@ -141,6 +145,33 @@ class Layout:
             if name in marked and dims.issuperset(found.dims) and (found.ndim or name != "time")
         }
         self.named_grid = named_grid(view, names, self.coords)  # the output keeps these too
+
+    def quantity(self, name: str) -> Quantity:
+        """Also of an analysed variable."""
+        if name in self.quantities:
+            return self.quantities[name]
+        return Quantity((Part.of(variable := self.variables[name]),), str(variable.attrs.get("units") or ""))
+
+    def _add_anomaly(self, key: str, model: Description) -> None:
+        name, _, surface = key.partition(ABOVE)
+        if name not in (*self.variables, *self.quantities):
+            return
+        whole = self.quantity(name)
+        grid, mean = whole.parts[0].grid, model.get(surface)
+        units = str(model.array(surface).attrs.get("units", whole.units)) if mean else ""
+        change = conversion(units, whole.units or units)
+        if (
+            not (mean and change and (mean := model.fit(mean * change[0] + change[1], grid.name)))
+            or whole.function
+        ):
+            self.lacking[key] = (
+                f"neither it nor its grid has a variable {surface!r} on the points of {grid.name!r}, "
+                "in like units"
+            )
+        else:
+            self.quantities[key] = replace(
+                whole, parts=(Part(whole.parts[0].formula - mean, grid), *whole.parts[1:])
+            )
 
     @property
     def grids(self) -> list[Variable]:

@@ -168,5 +168,7 @@ def _score_lines(done: "Analysis") -> Iterator[str]:
                 ((rows["value"] - rows[role]) ** 2).mean() ** 0.5 for role in ("forecast", "analysis")
             )
             yield f"rms misfit to {word}{name}: forecast {before:.4g}, analysis {after:.4g}"
+    for name, (offset, spread) in done.biases.items():
+        yield f"offset of {name}: {offset:.4g} ± {spread:.2g}"
     for name, count in done.clipped.items():
         yield f"values of {name} set to a bound: {count}"

@@ -10,7 +10,7 @@ import numpy as np
 
 from assim.ensemble.equivalents import Comparison, Outcome, moments_of
 from assim.ensemble.interface import Ensemble
-from assim.ensemble.regions import ANALYSIS_MEAN, SUMMARY, Region, TileWork, region_of
+from assim.ensemble.regions import ANALYSIS_MEAN, FORECAST_MEAN, SUMMARY, Region, TileWork, region_of
 from assim.ensemble.row_table import RowTable
 from assim.errors import InputError
 from assim.kernels.ensemble import etkf
@@ -25,6 +25,7 @@ from assim.methods.enkf.localisation import Placement, unmasked_columns
 from assim.methods.enkf.settings import EnOI
 from assim.methods.enkf.static_ensemble import StaticEnsemble, static_block
 from assim.methods.enkf.tile_job import Group, clip_parts
+from assim.observations.located import Located
 from assim.parallel.interface import Station
 from assim.state.clock import Clock
 from assim.state.tiles import Tile
@@ -165,13 +166,14 @@ class Interpolator(TiledAnalyser):
         )
         super().__init__(method, ensemble, seed, clock, tile_members=64)
 
+    def compare(self, observations: Located, equivalents: RowTable) -> Comparison:
+        centre, samples = equivalents.describe(partial(moments_of, None))[0], equivalents
+        if self._static is not None:
+            samples = self._static.observe(self.ensemble.for_means(observations.operator))
+        return Comparison(observations, samples, static=(centre, self._scale))
+
     def analyse(self, window: Window, equivalents: RowTable) -> Outcome:
-        operator, centre = (
-            self.ensemble.for_means(window.observations.operator),
-            equivalents.describe(partial(moments_of, None))[0],
-        )
-        samples = equivalents if self._static is None else self._static.observe(operator)
-        comparison = Comparison(window.observations, samples, static=(centre, self._scale))
+        comparison = self.compare(window.observations, equivalents)
         innovations, groups = self._innovations(comparison)
         if self._static:
             self._static.bring_to(self.regions)
@@ -187,9 +189,11 @@ class Interpolator(TiledAnalyser):
             changed, everywhere, self._static is not None, self._scale, self._bounds, window.leg.when
         )
         rows = self._count_rows(self.ensemble.by_tile(self.regions, work))
-        return Outcome(
-            comparison, self.regions.observe(operator, ANALYSIS_MEAN), innovations.log_likelihood, rows
-        )
+        operator = self.ensemble.for_means(window.observations.operator)
+        analysed = self.regions.observe(operator, ANALYSIS_MEAN)
+        if window.stretches:  # a mean over time changes as the state at its end does
+            analysed += comparison.mean - self.regions.observe(operator, FORECAST_MEAN)
+        return Outcome(comparison, analysed, innovations.log_likelihood, rows)
 
 
 def _everywhere(innovations: Innovations) -> _Global:

@@ -17,9 +17,16 @@ from assim.observations.operators.observation_operator import Combined, Derived,
 from assim.observations.operators.positions import Positions
 from assim.observations.operators.sampled import Sampled
 from assim.observations.operators.stencils import Placed, Placer, vertical_of
-from assim.observations.operators.targets import find_targets, parameters_of, unknown_target
+from assim.observations.operators.targets import (
+    MEAN_SURFACE,
+    find_targets,
+    mean_surfaces,
+    parameters_of,
+    unknown_target,
+)
+from assim.observations.operators.weighted_columns import KERNEL, Terms
 from assim.observations.status import Status
-from assim.observations.table import OPERATOR, categories, given_status, row_namer
+from assim.observations.table import OPERATOR, categories, given_status, numbers, row_namer
 from assim.state import physics
 from assim.state.geometry import VERTICAL, Geometry
 from assim.state.layout import Layout
@@ -28,7 +35,14 @@ from assim.state.units import conversion
 from assim.state.variable import Variable
 
 _VARIADIC = (inspect.Parameter.VAR_POSITIONAL, inspect.Parameter.VAR_KEYWORD)
+_PLACED = (Status.USED, Status.PASSIVE, Status.OUTSIDE_DOMAIN, Status.MASKED)
 _BLOCK = 1 << 16  # rows at a time, so that all but the result reuses the same memory
+_CONVERTED = {
+    "offset",
+    "kernel",
+    "bias_std",
+    MEAN_SURFACE,
+}  # columns that need to know each row's change of units
 _COLDEST_AIR = 150.0  # kelvins
 
 
@@ -57,6 +71,10 @@ class Matcher:
 
         # For rows of which a member may have no equivalent: the status then, and whether the first has none.
         self.lost_as, self.doubtful = np.zeros(len(order), np.int8), np.zeros(len(order), bool)
+        self.scale, self._shift = (
+            np.ones(len(order) if _CONVERTED & {*table} else 0),
+            np.zeros(len(order) if _CONVERTED & {*table} else 0),
+        )
         self._heights: list[Sampled] = []
         self.grids = dict(layout.variables)  # by observed name
 
@@ -76,9 +94,9 @@ class Matcher:
         for code, name in enumerate(wanted):
             if len(rows := self._without_weights(name, (linear == code).nonzero()[0], codes == code)):
                 self._convert(name, rows)
-                derived += self._combine(self._quantity(name), rows)
+                derived += self._combine(self._layout.quantity(name), rows)
                 self.grids |= {
-                    names[own]: self._quantity(name).parts[0].grid for own in np.unique(codes[rows])
+                    names[own]: self._layout.quantity(name).parts[0].grid for own in np.unique(codes[rows])
                 }
                 linear[rows] = -1
         # Area averages go all at once, so that their limit is checked before the work.
@@ -92,6 +110,8 @@ class Matcher:
                     raise unknown_target(table, layout, name)
             matrix.close(min(first + block, len(order)))
         self.operator = matrix.operator(tuple(names), codes, (found for found in derived if len(found.rows)))
+        if (offsets := self._offsets()) is not None:
+            self.operator = replace(self.operator, offsets=offsets)
         self.heights = Operator.of(len(order), *self._heights) if self._heights else None
 
         # Where and when come before quality, but a row that was rejected need not have had a position.
@@ -101,11 +121,35 @@ class Matcher:
             late = (untimely != Status.USED) & (self.status != Status.MISSING)
             self.status[late] = untimely[late]
 
-    def _quantity(self, name: str) -> Quantity:
-        if name in self._layout.quantities:
-            return self._layout.quantities[name]
-        variable = self._layout.variables[name]
-        return Quantity((Part.of(variable),), str(variable.attrs.get("units") or ""))
+    def _offsets(self) -> np.ndarray | None:
+        """What is added to the equivalents, in the state's units. Both columns are in the values' units."""
+        given = (
+            {"offset": (1.0, numbers(self._table, "offset", row_namer(self._table)))}
+            if "offset" in self._table and KERNEL in self._table
+            else {}
+        )
+        if MEAN_SURFACE in self._table:
+            given[MEAN_SURFACE] = -1.0, mean_surfaces(self._table)[0]
+        parts = [sign * np.nan_to_num(values[self._order]) * self.scale for sign, values in given.values()]
+        return sum(parts[1:], parts[0]) if parts else None
+
+    def add_kernels(self, terms: Terms) -> None:
+        """Those rows have been placed at one level so far, which stays their place for localisation."""
+        owners = np.argsort(self._order)[terms.rows]
+        owners, weights = owners[order := np.argsort(owners, kind="stable")], terms.weights[order]
+        found, rows = Matcher(terms.table, self._layout, None, order, None, None), np.unique(owners)
+        firsts = np.searchsorted(owners, rows)
+        placement, timely = np.maximum.reduceat(found._placement, firsts), np.isin(self.status[rows], _PLACED)
+        self.status[rows[timely]] = np.where(
+            placement, placement, given_status(self._table)[self._order[rows]]
+        )[timely]
+        self.lost_as[rows] = np.maximum.reduceat(found.lost_as, firsts)
+        self.doubtful[rows] = np.logical_or.reduceat(found.doubtful, firsts)
+        # A sum of temperatures in °C has as many zero points as its weights add up to.
+        offsets = np.zeros(len(self._order)) if self.operator.offsets is None else self.operator.offsets
+        offsets[rows] += self._shift[rows] * (1 - np.add.reduceat(weights, firsts))
+        summed = Combined(owners, {0: replace(found.operator, offsets=None)}, None, None, weights)
+        self.operator = replace(self.operator, derived=(*self.operator.derived, summed), offsets=offsets)
 
     def _without_weights(self, name: str, rows: np.ndarray, by_own_name: np.ndarray) -> np.ndarray:
         """Those of these observations of one target that the matrix cannot serve."""
@@ -116,7 +160,7 @@ class Matcher:
         ]
 
     def _convert(self, name: str, rows: np.ndarray) -> None:
-        stated = self._quantity(name).units
+        stated = self._layout.quantity(name).units
         attrs = self._layout.held[name].attrs if name in self._layout.held else {}
         target = stated.strip()
         if target == "1" and "salinity" in f"{name} {attrs.get('standard_name')}".lower():
@@ -130,6 +174,8 @@ class Matcher:
                 if change != (1.0, 0.0):
                     self.value[own] = self.value[own] * change[0] + change[1]
                     self.error_std[own] *= abs(change[0])
+                    if len(self.scale):
+                        self.scale[own], self._shift[own] = change
             elif self._needed[own].any():
                 raise InputError(
                     f"{row_namer(self._table)(self._order[own[0]])}: units {units!r} do not convert to "
@@ -246,7 +292,7 @@ class Matcher:
 
     def _input(self, name: str, rows: np.ndarray) -> tuple[Operator, int, np.ndarray]:
         """An argument of a user's function: its operator, its levels if it is a profile, and placements."""
-        variable, levels = self._quantity(name).parts[0].grid, 0
+        variable, levels = self._layout.quantity(name).parts[0].grid, 0
         level, is_analysed = vertical_of(variable), name not in self._layout.quantities
         if (
             is_analysed
@@ -255,7 +301,7 @@ class Matcher:
         ):
             levels, stride = variable.length(level.along[0]), variable.stride(level.along[0])
         elif not is_analysed or self._placer.needs_columns(variable, self._order[rows]).any():
-            before, found = self._placement[rows], self._combine(self._quantity(name), rows)
+            before, found = self._placement[rows], self._combine(self._layout.quantity(name), rows)
             placement, self._placement[rows] = self._placement[rows], before
             own = (replace(one, rows=np.searchsorted(rows, one.rows)) for one in found)
             return Operator.of(len(rows), *own), 0, placement

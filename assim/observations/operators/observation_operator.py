@@ -121,6 +121,7 @@ class Combined:
         targets = np.r_[self.rows[unchanged], into[which]]
         order = np.argsort(targets, kind="stable")
         factors = np.r_[np.ones(len(unchanged)), shares[which]]
+        factors *= 1.0 if self.shares is None else self.shares[np.r_[unchanged, samples]]
         return self._with(np.r_[unchanged, samples][order], targets[order], factors[order])
 
 
@@ -138,6 +139,7 @@ class Operator:
     points: np.ndarray
     weights: np.ndarray
     derived: tuple[Derived | Combined | Sampled, ...] = ()
+    offsets: np.ndarray | None = None  # added to the equivalents
 
     @classmethod
     def of(cls, count: int, *derived: Derived | Combined | Sampled) -> "Operator":
@@ -179,11 +181,11 @@ class Operator:
                 interpolate(values, rows, self.starts, self.points, self.weights, result)
         for derived in self.derived:
             derived.fill(fields, result)
-        return result
+        return result if self.offsets is None else result + self.offsets
 
     def __getitem__(self, rows: slice) -> "Operator":
         first, stop, _ = rows.indices(len(self.variable))
-        if self.derived:
+        if self.derived or self.offsets is not None:
             return self.take(np.arange(first, stop))
         starts = self.starts[first : stop + 1]
         entries = slice(starts[0], starts[-1])
@@ -193,13 +195,22 @@ class Operator:
 
     def take(self, rows: np.ndarray) -> "Operator":
         derived = tuple(part for found in self.derived if len((part := found.take(rows)).rows))
+        offsets = None if self.offsets is None else self.offsets[rows]
         if not len(self.points):
             starts = np.zeros(len(rows) + 1, self.starts.dtype)
-            return replace(self, variable=self.variable[rows], starts=starts, derived=derived)
+            return replace(
+                self, variable=self.variable[rows], starts=starts, derived=derived, offsets=offsets
+            )
         lengths = self.starts[rows + 1] - self.starts[rows]
         entries, starts = runs(self.starts[rows], lengths), np.r_[0, np.cumsum(lengths)]
         return Operator(
-            self.names, self.variable[rows], starts, self.points[entries], self.weights[entries], derived
+            self.names,
+            self.variable[rows],
+            starts,
+            self.points[entries],
+            self.weights[entries],
+            derived,
+            offsets,
         )
 
     def _entries(self) -> Iterator[tuple[str, np.ndarray]]:

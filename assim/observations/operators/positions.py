@@ -82,9 +82,13 @@ class Positions:
                     "none; choose "
                     f"the one to analyse, as in --time {coordinate.values.reshape(-1)[-1]:g}"
                 )
-            if (coordinate.calendar, kind) != (REAL, "M"):
-                return nanoseconds(self.table[column].to_numpy()[rows], coordinate.calendar)
-            return self.table[column].to_numpy("M8[ns]")[rows].astype(np.int64).astype(np.float64)
+            dates, found = self.table[column].to_numpy()[rows], np.full(len(rows), np.nan)
+            known = ~pd.isna(dates)
+            if (coordinate.calendar, kind) == (REAL, "M"):
+                found[known] = dates[known].astype("M8[ns]").astype(np.int64)
+            else:
+                found[known] = nanoseconds(dates[known], coordinate.calendar)
+            return found
         values = self.numbers(column)[rows]
         if f"{column}_units" not in self.table:
             self.read[column] = self.numbers(column)

@@ -56,6 +56,7 @@ class Request(NamedTuple):
     level: _Level | None
     nearest: bool
     radius: np.ndarray | None  # of an area average
+    during: _Level | None = None  # the start and the end of a mean over the records
 
     @property
     def is_average(self) -> bool:
@@ -135,6 +136,11 @@ class Placer:
         for number, level in reversed(list(enumerate(ways))):
             way[~np.isnan(level.at)] = number
         return ways, way
+
+    def _interval(self, time: Coordinate, rows: np.ndarray) -> _Level | None:
+        if time.kind != "time" or time.values.size == 1 or "time_start" not in self._positions.table:
+            return None
+        return _Level(time, *(self._positions.given(time, rows, ending) for ending in ("_start", "_end")))
 
     def _radii(self, rows: np.ndarray) -> np.ndarray:
         """In the units of the search: radians, or those of the coordinates. NaN for no average."""
@@ -217,6 +223,16 @@ class Placer:
             linear = reduce(Stencil.times, self._linear(variable, centres, request.nearest))
             factors = [discs({found.axis: at[found] for found in across}, request.radius[rows], linear)]
             rest = {found: values for found, values in at.items() if found not in across}
+        if (during := request.during) and during.bottom is not None:
+            time = during.coordinate
+            if any(found.along != found.dims for found in rest):
+                raise InputError(f"a mean over time needs one grid, and that of {variable.name!r} moves")
+            factors.append(
+                vertical.over_layer(time, during.at[rows], during.bottom[rows]).strided(
+                    variable.stride(time.dims[0])
+                )
+            )
+            rest = {found: values for found, values in rest.items() if found is not time}
         factors += self._linear(variable, rest, request.nearest)
         factors = factors or [single(np.zeros(len(rows), np.intp), np.ones(len(rows), bool))]
         if level is not None:
@@ -252,6 +268,7 @@ class Placer:
             width += discs.counts(centres, request.radius[rows]).max()
         if level is not None and level.bottom is not None:
             width *= request.variable.length(level.coordinate.along[0]) // 4 + 1
+        width *= request.during.coordinate.values.size if request.during else 1
         return max(1, _RUN_VALUES // width)
 
     def _by_index(self, variable: Variable, rows: np.ndarray, index: np.ndarray) -> Placed:
@@ -296,15 +313,19 @@ class Placer:
         if vertical_of(variable) and not profile:
             positions.require_level(variable, rows, needed & (way == _PROFILE))
         radii = self._radii(rows) if "area_radius" in positions.table else None
-        kinds = 4 * way + 2 * nearest + (0 if radii is None else ~np.isnan(radii))
+        during = next(filter(None, (self._interval(found, rows) for found in at)), None)
+        kinds = 8 * way + 2 * nearest + (0 if radii is None else ~np.isnan(radii))
+        kinds += 0 if during is None else 4 * (during.at < during.bottom)
         for kind in [kinds[0]] if kinds.min() == kinds.max() else np.unique(kinds):
-            number = kind // 4
+            number = kind // 8
             if number == _BY_INDEX or (number == _PROFILE and not profile):
                 continue
             level = ways[number] if ways and number >= 0 else None
             if level and level.coordinate.caveat:
                 self._warn(level.coordinate.caveat)
-            request = Request(variable, at, level, bool(kind & 2), radii if kind & 1 else None)
+            request = Request(
+                variable, at, level, bool(kind & 2), radii if kind & 1 else None, during if kind & 4 else None
+            )
             own = (kinds == kind).nonzero()[0]
             length = self._run_length(request, own)
             yield request, [own[first : first + length] for first in range(0, len(own), length)]

@@ -1,5 +1,6 @@
 """Thinning and superobbing: at most one observation of a variable for each box, level and cycle."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -58,7 +59,12 @@ def _merge_rows(operator: Operator, rows: np.ndarray, into: np.ndarray, shares: 
     derived = [
         own.merged(rows, into, shares) if isinstance(own, Combined) else own for own in operator.derived
     ]
-    if not len((operator := replace(operator, derived=tuple(derived))).points):
+    operator = replace(operator, derived=tuple(derived))
+    if operator.offsets is not None:
+        offsets = operator.offsets.copy()
+        offsets[into] = np.bincount(into, shares * offsets[rows], count)[into]
+        operator = replace(operator, offsets=offsets)
+    if not len(operator.points):
         return operator
     unchanged = np.setdiff1d(np.arange(count), into)
     targets, factors = np.r_[unchanged, into], np.r_[np.ones(len(unchanged)), shares]
@@ -73,11 +79,14 @@ def _merge_rows(operator: Operator, rows: np.ndarray, into: np.ndarray, shares: 
     return replace(operator, starts=starts, points=points[firsts], weights=weights)
 
 
-def reduce_density(found: Matcher, boxes: Boxes, windows: np.ndarray | None) -> None:
+def reduce_density(
+    found: Matcher, boxes: Boxes, windows: np.ndarray | None, sorts: Sequence[np.ndarray | None]
+) -> None:
     """In each box, keep the most precise observation, and among equals the nearest to the centre.
 
     When superobbing, that one becomes the mean of them all, weighted by w = σ⁻² / Σσ⁻². So do its operator
-    and its position, and its error is (Σσ⁻²)^(−1/2).
+    and its position, and its error is (Σσ⁻²)^(−1/2). Rows that differ in any of the `sorts`, such as their
+    bias group, never share a box.
     """
     rows = ((found.status == Status.USED) & ~np.isnan(boxes.size) & ~found.doubtful).nonzero()[0]
     if len(rows) == 0:
@@ -96,6 +105,7 @@ def reduce_density(found: Matcher, boxes: Boxes, windows: np.ndarray | None) -> 
             cycles,
         ]
     )
+    keys = np.vstack([keys, *(pd.factorize(own[rows])[0] for own in sorts if own is not None)])
     keys = keys[[True, *(np.ptp(keys[1:], axis=1) > 0)]]
     order = np.lexsort((found.value[rows], boxes.off_centre[rows], found.error_std[rows], *keys))
     rows, first = rows[order], np.r_[True, (np.diff(keys[:, order], axis=1) != 0).any(axis=0)]

@@ -9,7 +9,17 @@ from assim.observations.status import Status
 from assim.observations.table import OPERATOR, row_namer
 
 REPLICATE = "replicate"  # the column by which a user tells equal measurements apart
-_MEASUREMENT = ("time", "variable", "value", "error_std", "flat_index", "area_radius", OPERATOR, REPLICATE)
+_MEASUREMENT: tuple[str, ...] = (
+    "time",
+    "variable",
+    "value",
+    "error_std",
+    "flat_index",
+    "area_radius",
+    OPERATOR,
+    REPLICATE,
+)
+_MEASUREMENT += ("time_start", "kernel", "kernel_levels", "bias_group")
 _MIX = np.uint64(0x9E3779B97F4A7C15)
 
 

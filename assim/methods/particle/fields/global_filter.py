@@ -4,6 +4,7 @@ The weights stay with the director and the particles on their workers. A survivi
 so that resampling copies only the duplicates.
 """
 
+from collections.abc import Collection
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -100,6 +101,12 @@ class GlobalParticleAnalyser(Analyser):
         self._rng = self.streams.at(Purpose.RESAMPLING, window.leg.cycle)
         self._ahead = self._look_ahead(window.leg, window.observations) if self._method.auxiliary else None
         self._advance(window.leg, window.observations)
+
+    def estimate_biases(self, groups: Collection[str]) -> None:
+        if groups:
+            raise InputError(
+                "a particle filter estimates no observations' bias; make the offset part of the state"
+            )
 
     def analyse(self, window: Window, equivalents: RowTable) -> Outcome:
         leg, method, ahead, islands = window.leg, self._method, self._ahead, self._islands
