@@ -35,5 +35,5 @@ $(BIN)/uv:
 	touch $@ .venv/installed
 
 .venv/installed-models: .venv/installed-test
-	$(INSTALL) --editable '.[test,lint,devito,landlab,veros]'
+	$(INSTALL) --editable '.[test,lint,devito,jcm,landlab,veros]'
 	touch $@

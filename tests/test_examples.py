@@ -15,6 +15,7 @@ import public_surface
 EXAMPLES = Path(__file__).parents[1] / "examples"
 SCRIPTS = sorted(path for path in EXAMPLES.rglob("*.py") if "__main__" in path.read_text())
 SCRIPTS.remove(EXAMPLES / "devito_waves.py")  # it needs a launcher: see test_devito.py
+SCRIPTS.remove(EXAMPLES / "jcm_twin.py")  # it takes minutes: see test_jcm.py
 
 pytestmark = pytest.mark.filterwarnings("default::assim.AssimWarning")
 
