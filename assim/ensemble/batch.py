@@ -14,7 +14,8 @@ import xarray as xr
 from assim.ensemble.carried import Carried
 from assim.ensemble.holder import Holder
 from assim.ensemble.interface import Leg
-from assim.errors import InputError
+from assim.ensemble.returned_states import check_axes, moved_position, take_fields
+from assim.errors import InputError, warn
 from assim.models.contracts.failures import Failure, OnFailure, Overdue, within
 from assim.models.contracts.simulation import (
     TRUTH,
@@ -80,6 +81,7 @@ class Batch(Holder):
             self.pieces, self.piece = [{}], {}  # it is all of the member, in order
         firsts = {name: holders_of(self.pieces, found.dims) for name, found in layout.variables.items()}
         self._hiding = [found for found in layout.held.values() if found.hides]
+        self._positions = layout.positions
         self._repeated = {name: own for name, own in firsts.items() if len(set(own)) < len(own)}
 
     def like(self, model: Simulation, indices: range, folder: Path) -> "Batch":
@@ -345,28 +347,16 @@ class Batch(Holder):
             own, self._marked
         ):
             raise fault("another piece than the first member began with")
-        for name, variable in self.layout.held.items():
-            if name not in state.variables and name in self.layout.inputs and method != "initial":
-                continue  # so it has not changed
-            if name not in state.variables:
-                raise fault(f"no variable {name!r}")
-            found, expected = state.variables[name], dict(zip(variable.dims, variable.shape, strict=True))
-            if dict(found.sizes) != expected:
-                raise fault(f"{name!r} with shape {dict(found.sizes)}, not {expected}")
-            if found.dtype.kind not in ("fiu" if name in self.layout.variables else "fiub"):
-                raise fault(f"{name!r} as {found.dtype}, not {variable.dtype}")
-            with np.errstate(over="ignore"):  # an overflow is reported with its place, as infinity
-                ordered = found if found.dims == variable.dims else found.transpose(*variable.dims)
-                self.fields[name][slot] = variable.decode(ordered.values)
+        take_fields(state, self.layout, self.fields, slot, method == "initial", fault)
         for variable in self._hiding:
             self.cover(variable, slot)
-        for name, coordinate in self.layout.coords.items():
-            if (
-                coordinate.dims == (name,)
-                and name in state.variables
-                and not coordinate.equals(state.variables[name])
-            ):
-                raise fault(f"other values of coordinate {name!r} than the first member began with")
+        check_axes(state, self.layout, fault)
+        if moved := moved_position(state, self.carried.grid, self._positions):
+            self._positions = []  # so that it is said once
+            warn(
+                f"{fault(f'other values of {moved!r} than the first member began with')}; observations "
+                "and localisation still use those, since a simulation's grid cannot move"
+            )
 
     def _find_fault(self, slots: range, method: str, when: str) -> InputError | None:
         """Of the first member that has one, so that the message does not depend on the batches."""

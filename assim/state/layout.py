@@ -12,7 +12,7 @@ from assim.errors import InputError
 from assim.state.conventions.describing import describe
 from assim.state.conventions.description import Description
 from assim.state.coordinate_finder import Finder
-from assim.state.coordinates import coordinate_variables, moving_levels
+from assim.state.coordinates import HORIZONTAL, coordinate_variables, moving_levels
 from assim.state.formulas import Formula, decoded
 from assim.state.levels import LevelFinder
 from assim.state.packing import is_packed
@@ -144,6 +144,9 @@ class Layout:
             ).items()
             if name in marked and dims.issuperset(found.dims) and (found.ndim or name != "time")
         }
+        across = (own for grid in self.grids for own in grid.coordinates if own.kind in HORIZONTAL)
+        # The horizontal coordinates that are no axes: those of curvilinear grids, meshes and stations.
+        self.positions = list(dict.fromkeys(own.name for own in across if own.dims != (own.name,)))
         self.named_grid = named_grid(view, names, self.coords)  # the output keeps these too
 
     def quantity(self, name: str) -> Quantity:

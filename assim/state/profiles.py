@@ -3,8 +3,9 @@
 Either side of the result may be 1, where the formula does not vary along it.
 """
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TypeAlias
 
 import numpy as np
@@ -21,6 +22,11 @@ class Read:
     name: str
     first: np.ndarray  # (columns, 1 or levels)
     steps: np.ndarray  # (levels,)
+
+    @cached_property
+    def key(self) -> tuple:
+        """The same for two that read the same."""
+        return self.name, self.first.shape, self.first.tobytes(), self.steps.tobytes()
 
     @property
     def points(self) -> np.ndarray:
@@ -80,6 +86,13 @@ class Computed:
 
 Profiles: TypeAlias = Read | Known | Computed
 Change: TypeAlias = Callable[[Read], Profiles]
+
+
+def together(profiles: Sequence[Profiles], fields: FlatFields) -> list[np.ndarray]:
+    """The values of each, with what they share read once."""
+    reads = {read.key: read for own in profiles for read in own.reads()}
+    values = {key: Known(read(fields)) for key, read in reads.items()}
+    return [own.mapped(lambda read: values[read.key])({}) for own in profiles]
 
 
 def computed(function: Callable[..., np.ndarray], *arguments: Profiles) -> Profiles:

@@ -252,3 +252,23 @@ def test_a_shore_that_was_dry_in_every_member_is_analysed_once_it_floods(inflati
     result = assim.run(Flooding(), table, assim.LETKF(members=7, radius="90 km", inflation=inflation))
     change = (result["temp"] - result["forecast/temp"]).values[:, :, :, 0]
     assert np.isnan(change[:3]).all() and (np.abs(change[3]) > 0.01).all()
+
+
+class Drifting(assim.Simulation):
+    def __init__(self, speed):
+        self.speed = speed
+
+    def initial(self, member):
+        j, i = np.mgrid[:4, :5]
+        positions = {"lon": (("j", "i"), 10.0 + i + 0.1 * j), "lat": (("j", "i"), 40.0 + j)}
+        return xr.Dataset({"sst": (("j", "i"), member.rng.normal(size=(4, 5)))}, positions)
+
+    def advance(self, state, start, end, member):
+        return state.assign_coords(lon=(state["lon"] + self.speed).astype("f4"))
+
+
+def test_a_simulation_whose_positions_move_is_told_that_they_cannot():
+    twin, method = assim.Twin(error_std=1.0), assim.ETKF(members=3)
+    assim.run(Drifting(0.0), twin, method, times=[1, 2])
+    with pytest.warns(assim.AssimWarning, match="other values of 'lon'.* grid cannot move"):
+        assim.run(Drifting(0.01), twin, method, times=[1, 2])

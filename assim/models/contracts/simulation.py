@@ -102,7 +102,7 @@ class Simulation(ABC):
     ----------
     assimilated : list of str, optional
         The variables to assimilate into. The others ride along: they are checkpointed and copied with their
-        member, but never analysed, observed, checked for NaN or written to the output.
+        member, and may be observed, but are never analysed, checked for NaN or written to the output.
     thread_safe : bool, default False
         Set it to let members advance at the same time in one process.
     ranks : int, default 1

@@ -8,7 +8,7 @@ import numpy as np
 
 from assim.kernels.levels import MASKED, find_ranges, sample_columns
 from assim.state.layout import Fields
-from assim.state.profiles import Change, FlatFields, Profiles, Read
+from assim.state.profiles import Change, FlatFields, Profiles, Read, together
 
 
 def runs(first: np.ndarray, lengths: np.ndarray) -> np.ndarray:
@@ -47,7 +47,7 @@ class Sampled:
 
     def sample(self, fields: FlatFields) -> tuple[np.ndarray, np.ndarray]:
         """One member's values, and for those that are NaN, why."""
-        levels, ends = self.levels(fields), [end(fields) for end in self.ends]
+        levels, *ends = together((self.levels, *self.ends), fields)
         levels = _filled(levels, (len(levels), levels.shape[1]))
         index, ranges = np.empty((self.width, 2), np.intp), np.empty((self.width, 2))
         limits = np.hstack([np.empty((self.width, 0)), *(_filled(end, (self.width, 1)) for end in ends)])
