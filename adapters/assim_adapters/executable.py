@@ -1,5 +1,6 @@
 """Any program that reads and writes NetCDF restart files, as a model."""
 
+import glob
 import os
 import shutil
 from collections.abc import Mapping, Sequence
@@ -73,7 +74,7 @@ class Executable(assim.Simulation):
     timeout : float, optional
         The seconds after which the program, and all that it started, is ended.
     grid : str or sequence of str, optional
-        Files to take positions, masks and connectivity from, if the restart files lack them.
+        Files or patterns to take positions, masks and connectivity from, if the restart files lack them.
     coordinates : mapping, optional
         What the coordinates measure, as for `assim.with_coordinates`.
     select : mapping of str to int, optional
@@ -152,7 +153,9 @@ class Executable(assim.Simulation):
             for name in (name for name in (*written, *self.copy) if Path(name).is_relative_to(shared)):
                 raise assim.InputError(f"{name!r} is each member's own, so {shared!r} cannot be in link")
         for name in (*self.templates, *self.copy, *self.link, *self._grids):
-            if not (self.directory / name).exists():
+            # Path.glob refuses an absolute pattern.
+            matches = name in self._grids and glob.glob(name, root_dir=self.directory)  # noqa: PTH207
+            if not matches and not (self.directory / name).exists():
                 raise assim.InputError(f"cannot read {self.directory / name}: No such file or directory")
         known = dict.fromkeys([*RESERVED, *(self.parameters or ())], "")
         texts = {"command": " ".join([*self.launcher, *self.command, *self._names("new_restart")])}

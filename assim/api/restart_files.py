@@ -11,6 +11,7 @@ import xarray as xr
 
 from assim.errors import InputError, suggest
 from assim.state.conventions.describing import describe
+from assim.state.conventions.description import Description
 from assim.state.conventions.grid_file import with_grid
 from assim.state.conventions.plugin import NAMED, PLAIN, Conventions
 from assim.state.meanings import with_coordinates
@@ -119,32 +120,20 @@ class RestartFiles:
                     f"{' or '.join(map(str, self._paths))} has no variable {name!r}; "
                     f"{suggest(name, whole.variables)}"
                 )
-            coords = _coordinates(whole, variables, named)
             if like is None:
                 model = describe(own, grid, self._conventions, self._roles)
-                more = {
-                    *model.used,
-                    # Observations may name one of the grid's maps as their mean surface.
-                    *(
-                        str(name)
-                        for name in (grid or ())
-                        if name in whole and whole[name].dtype.kind == "f" and whole[name].ndim <= 2
-                    ),
-                    *named,
-                    *named_grid(whole, variables, {name: whole.variables[name] for name in coords}),
-                }
+                more, riders = _needed(model, own, whole, variables, named)
                 family = model.family + f":{model.variant}" * bool(model.variant)
                 attrs = whole.attrs | {NAMED: family or PLAIN}
             else:
-                more, attrs = (
-                    {*named, *(str(name) for name in like.data_vars if like[name].ndim > 1 and name in own)},
-                    {},
-                )
+                riders = {str(name) for name in like.data_vars if name in own and like[name].ndim}
+                more, attrs = {*named, *riders}, {}
+            coords = _coordinates(whole, [*variables, *sorted(riders)], named)
             state = xr.Dataset(
                 {name: _loaded(whole, name) for name in variables}
                 | {
-                    name: _loaded(whole, name, RIDES if name in own and whole[name].ndim > 1 else FIXED)
-                    for name in sorted(more & {*whole.variables} - {*variables, *coords}, key=str)
+                    name: _loaded(whole, name, RIDES if name in riders else FIXED)
+                    for name in sorted(more - {*variables, *coords})
                 },
                 {name: _loaded(whole, name, FIXED if name not in own else "") for name in coords},
                 attrs,
@@ -167,6 +156,31 @@ class RestartFiles:
         with opened_together(self._paths, forms) as files:
             new = ((name, state.variables[name]) for name in variables if name in member.places)
             rewrite(files, member.places, new, select, _unless_missing)
+
+
+def _needed(
+    model: Description, own: xr.Dataset, whole: xr.Dataset, variables: Sequence[str], named: list[str]
+) -> tuple[set[str], set[str]]:
+    """What observing the variables may need beside them; and of that, what may differ by member and time."""
+    coords = {name: whole.variables[name] for name in _coordinates(whole, variables, named)}
+    # Observations may name one of the grid's maps as their mean surface.
+    maps = [
+        name
+        for name, found in whole.items()
+        if name not in own and found.dtype.kind == "f" and found.ndim <= 2
+    ]
+    needed = {*model.used, *map(str, maps), *named, *named_grid(whole, variables, coords)} & {
+        *map(str, whole.variables)
+    }
+    upright = {levels.dim for levels in model.levels}
+
+    def is_field(name: str) -> bool:
+        found = own.variables[name]
+        on_a_mesh = found.ndim == 1 and name in model.used and name not in (*model.fixed, *found.dims)
+        return found.ndim > 1 or (on_a_mesh and found.dims[0] not in upright)
+
+    positions = {name for pair in model.placed.values() for name in pair}
+    return needed, {name for name in needed - {*coords, *positions} if name in own and is_field(name)}
 
 
 def _unless_missing(name: str, old: xr.Variable, new: np.ndarray) -> np.ndarray:
