@@ -17,6 +17,7 @@ from assim.errors import (
     is_finite_number,
     suggest,
 )
+from assim.observations.readers.error_profiles import Profile, check_error, is_profile
 from assim.observations.readers.intervals import parse_duration
 from assim.observations.readers.raw_table import Content
 from assim.observations.table import INTERPOLATIONS
@@ -49,7 +50,9 @@ class FileOptions(TypedDict, total=False):
 class Options(FileOptions, total=False):
     constants: Mapping[str, _ByVariable[Hashable]]
     rename: Mapping[str, str]
-    error_std: _ByVariable[float]
+    error_std: _ByVariable[float | Profile]
+    relative_error: _ByVariable[float]
+    representation_error: _ByVariable[float | Profile]
     error_floor: _ByVariable[float]
     operator: _ByVariable[str | Callable[..., ArrayLike]]
     area_radius: _ByVariable[float | str]
@@ -131,7 +134,8 @@ def _check_timezone(name: str, value: Any) -> None:
 _MAPPINGS = {"columns": "value = 'TEMP'", "constants": "depth = 0", "rename": "TEMP = 'sst'"}  # with examples
 # These take one value, or a value for each variable.
 _BY_VARIABLE: dict[str, _Check] = {
-    **dict.fromkeys(["error_std", "error_floor", "background_check", "bias_std"], check_positive),
+    **dict.fromkeys(["error_std", "representation_error"], check_error),
+    **dict.fromkeys(["relative_error", "error_floor", "background_check", "bias_std"], check_positive),
     **dict.fromkeys(["area_radius", "thin", "superob"], lambda name, value: parse_length(value, name)),
     "operator": _check_operator,
     "valid_range": _check_range,
@@ -157,7 +161,7 @@ _WHOLE: dict[str, _Check] = {
 
 def _check(name: str, value: Any, check: _Check) -> None:
     """The value, or each value of a mapping."""
-    if isinstance(value, Mapping):
+    if isinstance(value, Mapping) and not (check is check_error and is_profile(value)):
         for key, item in value.items():
             check(f"{name}.{key}", item)
     elif value is not None:
@@ -208,7 +212,11 @@ def good_flags_for(options: Options, name: str) -> list[float | str] | None:
 
 def named_variables(options: Options) -> Iterator[tuple[str, str]]:
     """(setting, name) for each variable that a setting names."""
-    mappings = {name: options.get(name) for name in _BY_VARIABLE}
+    mappings = {
+        name: options.get(name)
+        for name, check in _BY_VARIABLE.items()
+        if not (check is check_error and is_profile(options.get(name)))
+    }
     mappings |= {f"constants.{name}": value for name, value in options.get("constants", {}).items()}
     for setting, value in mappings.items():
         yield from ((setting, name) for name in (value if isinstance(value, Mapping) else ()))

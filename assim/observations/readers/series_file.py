@@ -9,11 +9,12 @@ import pandas as pd
 
 from assim.docstrings import inherit_parameters
 from assim.errors import InputError, check_choice, suggest, warn
+from assim.observations.readers.fill_values import blank_fills, warn_of_fills
 from assim.observations.readers.formats import CSV, PARQUET, Format
 from assim.observations.readers.options import FileOptions, Options, check_options, listed
 from assim.observations.readers.registry import Readers, read_file
 from assim.observations.readers.sources import read_observations
-from assim.observations.readers.standard_columns import blank_fills, map_columns, warn_of_fills
+from assim.observations.readers.standard_columns import map_columns
 from assim.observations.readers.time_column import TimeHeading, read_time_column
 from assim.observations.readers.time_zones import zone_in_headings
 from assim.observations.status import Status

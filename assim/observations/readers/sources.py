@@ -138,7 +138,14 @@ def read_observations(source: Source, **options: Unpack[Options]) -> pd.DataFram
     rename : mapping, optional
         It gives the state's name for each of the file's variables, as in {"TEMP": "sst"}.
     error_std : float or mapping, optional
-        This standard deviation replaces the file's errors, by variable.
+        This standard deviation replaces the file's errors, by variable. It may vary with a column, as in
+        {"depth": [0, 500], "std": [0.5, 0.1]}: linearly between those levels, and not beyond them. Depths
+        and heights are in metres, unless the profile has other "units".
+    relative_error : float or mapping, optional
+        This share of a value's size replaces the file's error, by variable. With `error_std`, their
+        variances add.
+    representation_error : float or mapping, optional
+        The square of this is added to each error's variance, by variable. It may vary as `error_std` may.
     error_floor : float or mapping, optional
         Smaller errors, zeros included, are raised to this, by variable.
     operator : {"linear", "nearest"}, callable or mapping, optional

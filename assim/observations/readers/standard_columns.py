@@ -5,12 +5,14 @@ Every setting ends as a column, so that it stays with its rows through filtering
 
 import re
 from collections.abc import Hashable, Mapping, Sequence
-from typing import Literal, TypeVar
+from typing import Any, Literal, TypeVar
 
 import numpy as np
 import pandas as pd
 
-from assim.errors import InputError, suggest, warn
+from assim.errors import InputError, suggest
+from assim.observations.readers.error_profiles import errors_along, is_profile
+from assim.observations.readers.fill_values import blank_fills, holds_numbers, warn_of_fills
 from assim.observations.readers.intervals import set_time_means
 from assim.observations.readers.options import (
     Options,
@@ -48,9 +50,7 @@ from assim.state.units import parse_length
 
 _T = TypeVar("_T")
 
-_USUAL_FILLS = (-999, -999.9, -999.99, -9999, -9999.9, -99999, -888888, 1e20, 1e30, -1e30)
 _HORIZONTAL = ("lat", "lon", "latitude", "longitude", "x", "y", "site", "flat_index")
-_NINES = (999, 999.9, 999.99, 9999, 9999.9, 9999.99, 99999, 99999.9, 999999)
 
 
 def map_columns(raw: RawTable, options: Options) -> tuple[pd.DataFrame, dict[str, str], str | None]:
@@ -94,47 +94,6 @@ def map_columns(raw: RawTable, options: Options) -> tuple[pd.DataFrame, dict[str
     return table, {name: unit for name, unit in (units | moved_units).items() if unit and name in table}, zone
 
 
-def _numbers_among_text(column: pd.Series) -> np.ndarray:
-    """NaN for a cell that is none."""
-    codes, distinct = pd.factorize(column.astype(str))
-    return np.r_[pd.to_numeric(np.asarray(distinct, object), errors="coerce"), np.nan][codes]
-
-
-def _holds_numbers(column: pd.Series) -> bool:
-    kind = column.dtype.kind
-    return kind in "iuf" or (kind == "O" and not np.isnan(_numbers_among_text(column)).all())
-
-
-def blank_fills(table: pd.DataFrame, options: Options) -> None:
-    fills = listed(options.get("fill_values"))
-    numeric = pd.to_numeric(pd.Series(fills, dtype=object), errors="coerce").dropna().to_numpy(float)
-    for name in table.columns if fills else ():
-        column = table[name]
-        if name not in ("time", "variable", "flag", *KERNELS):
-            # A float32 holds −999.9 only roughly.
-            own = np.r_[numeric, numeric.astype(np.float32)]
-            found = column.isin(own if column.dtype.kind in "iuf" else fills)
-            if column.dtype.kind == "O" and len(numeric):  # numbers among words
-                found |= np.isin(_numbers_among_text(column), own)
-            if found.any():
-                table[name] = column.mask(found)
-
-
-def warn_of_fills(values: np.ndarray, name: str, place: Place) -> None:
-    suspect = np.isin(values, _USUAL_FILLS) | (np.isfinite(values) & (np.abs(values) > 9e36))
-    if (nines := np.isin(values, _NINES)).any() and len(
-        others := np.unique(values[~nines & np.isfinite(values)])
-    ) > 1:
-        # These may be true, as a pressure of 999 is, unless they are far above all the rest.
-        suspect |= nines & (values - others.max() > max(3 * np.ptp(others), 0.2 * others.max()))
-    if suspect.any():
-        row = int(suspect.argmax())
-        warn(
-            f"{place(row)}: {name} {values[row]:g} looks like a mark for missing data; if it is, add it to "
-            "fill_values"
-        )
-
-
 def _lengthen(
     table: pd.DataFrame, units: dict[str, str], options: Options, place: Place
 ) -> tuple[pd.DataFrame, Place]:
@@ -158,6 +117,10 @@ def _lengthen(
     longer = pd.concat(parts, ignore_index=True)
     longer.attrs = table.attrs
     return longer, lambda row: place(row % len(table))
+
+
+def _counted(table: pd.DataFrame) -> np.ndarray:
+    return table["value"].notna().to_numpy() & (marked(table) == Status.USED)
 
 
 class Arranger:
@@ -239,7 +202,7 @@ class Arranger:
                 set_units(table, "units", unit)
             elif name not in table or name in ("time", "value", "flag"):
                 continue
-            elif name in (*KERNELS, *INTERVAL) or _holds_numbers(table[name]):
+            elif name in (*KERNELS, *INTERVAL) or holds_numbers(table[name]):
                 set_units(table, f"{name}_units", unit)
         if "error_variance_units" in table:
             codes, squares = categories(table["error_variance_units"])
@@ -252,16 +215,42 @@ class Arranger:
         self._fill(table, "units", self._each(stated))
         return units.get("time")
 
+    def _stds(self, table: pd.DataFrame, key: Literal["error_std", "representation_error"]) -> np.ndarray:
+        """What that setting gives each row; NaN for none."""
+        setting: Any = self._options.get(key)
+        each: list[Any] = [setting] * len(self._names) if is_profile(setting) else self._each(setting)
+        stds = np.array([None if is_profile(own) else own for own in [*each, None]], float)[self._codes]
+        for code, own in enumerate(each):
+            if is_profile(own) and (rows := self._codes == code).any():
+                stds[rows] = errors_along(own, table, rows.nonzero()[0], self._place)
+                fault = f"the row has no level, and {key} varies with it"
+                reject(rows & np.isnan(stds) & _counted(table), self._place, fault)
+        return stds
+
     def _errors(self, table: pd.DataFrame, placeholders: bool) -> pd.DataFrame:
+        """The settings' errors replace the file's; then come the representation error and the floor."""
         options = self._options
-        if "error_std" not in options and "error_floor" not in options and not placeholders:
+        replaced = "error_std" in options or "relative_error" in options
+        if not (replaced or placeholders or "error_floor" in options or "representation_error" in options):
             return table
-        if "error_std" in table or "error_variance" in table or "error_std" not in options:
-            table = with_errors(table, error_std(table, self._place)[0])
-        self._fill(table, "error_std", self._each(options.get("error_std")), numeric=True)
-        errors = table["error_std"].to_numpy() if "error_std" in table else np.full(len(table), np.nan)
+        errors = np.full(len(table), np.nan)
+        if "error_std" in table or "error_variance" in table or not replaced:
+            errors = error_std(table, self._place)[0]
+        given = self._stds(table, "error_std")
+        if "relative_error" in options:
+            shares = np.array([*self._each(options["relative_error"]), None], float)[self._codes]
+            relative = shares * np.abs(numbers(table, "value", self._place))
+            given = np.where(np.isnan(relative), given, np.hypot(np.nan_to_num(given), relative))
+        errors = np.where(np.isnan(given), errors, given)
+        if "representation_error" in options:
+            added = self._stds(table, "representation_error")
+            errors = np.where((errors >= 0) & ~np.isnan(added), np.hypot(errors, added), errors)
         floor = np.array([*self._each(options.get("error_floor")), None], float)[self._codes]
-        table["error_std"] = errors = np.where((errors >= 0) & (errors < floor), floor, errors)
+        errors = np.where((errors >= 0) & (errors < floor), floor, errors)
+        table = with_errors(table, errors)
+        if "relative_error" in options:
+            fault = "relative_error gives a value of 0 no error; error_floor sets a least one"
+            reject((given == 0) & (errors == 0) & _counted(table), self._place, fault)
         if placeholders:
             usable = (errors > 0) & np.isfinite(errors)
             mark(table, ~usable & table["value"].notna().to_numpy(), Status.NO_ERROR)
@@ -298,8 +287,8 @@ class Arranger:
             if isinstance(by, str):
                 require_column(table, column := find_column(table, by) or by, ", by which bias groups rows")
                 codes, labels = categories(table[column].convert_dtypes())  # 7.0, beside a gap, is 7
-                counted = rows & table["value"].notna().to_numpy() & (marked(table) == Status.USED)
-                reject(counted & (codes < 0), self._place, f"{column} is empty, and bias groups rows by it")
+                fault = f"{column} is empty, and bias groups rows by it"
+                reject(rows & _counted(table) & (codes < 0), self._place, fault)
                 groups = np.array([f"{name}:{label}" for label in labels] + [None], object)[codes]
             table["bias_group"] = np.where(rows, groups, table.get("bias_group"))
         if "bias_std" in options and "bias" not in options:
