@@ -27,7 +27,7 @@ _TRUE_LEVELS = (
 _LIMITS = {"longitude": (720, "is it a fill value?"), "latitude": (90, "are the columns swapped?")}
 
 
-def _degrees(units: str) -> tuple[float, float] | None:
+def from_degrees(units: str) -> tuple[float, float] | None:
     """The conversion from degrees as a heading may write them, such as °E or deg W."""
     found = re.fullmatch(
         r"(?:(?:dec(?:imal)?\.? ?)?deg(?:ree)?s?\.?|°|dd)?[ _]?(e|n|w|s|east|north|west|south|)",
@@ -106,7 +106,7 @@ class Positions:
                         f"{coordinate.name} only numbers its levels; {_TRUE_LEVELS}"
                     )
             elif own.any() and (target or units == "period"):
-                change = _degrees(units) if coordinate.kind in _SHORT else None
+                change = from_degrees(units) if coordinate.kind in _SHORT else None
                 if (change := change or conversion(str(units), str(target))) is None:
                     has = "has no attribute `period`" if units == "period" else f"is in {target!r}"
                     raise InputError(
