@@ -68,6 +68,7 @@ from .models.distributions.priors import (
     Uniform as Uniform,
 )
 from .netcdf.files import open_netcdf as open_netcdf
+from .observations.readers.large_table import ObservationFiles as ObservationFiles
 from .observations.readers.series_file import read_series as read_series
 from .observations.readers.sources import read_observations as read_observations
 from .parallel.signals import Stopped as Stopped

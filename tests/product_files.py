@@ -43,3 +43,25 @@ def write_netcdf(path, variables, **attrs):
             variable.setncatts(own)
             variable[...] = values
     return path
+
+
+def write_ghrsst(path, time, step, swath=False, platform="Aqua", seed=0):
+    """A global day of level 3 with cells of `step` degrees, or the same cells as a sheared swath."""
+    rng = np.random.default_rng(seed)
+    lat, lon = np.arange(step / 2 - 90, 90, step), np.arange(step / 2 - 180, 180, step)
+    shape, dims = (1, len(lat), len(lon)), "time nj ni" if swath else "time lat lon"
+    places = {"lat": ("lat", lat), "lon": ("lon", lon)}
+    if swath:
+        lat, lon = np.meshgrid(lat, lon, indexing="ij")
+        places = {"lat": ("nj ni", lat), "lon": ("nj ni", (lon + lat / 4 + 180) % 360 - 180)}
+    sst = np.where(rng.random(shape) < 0.3, -32768, rng.integers(1400, 1600, shape)).astype("i2")
+    packing = {"_FillValue": np.int16(-32768), "scale_factor": 0.01, "add_offset": 273.15, "units": "K"}
+    seconds = (np.datetime64(time, "s") - np.datetime64("1981-01-01")).astype("i4")
+    variables = {
+        "time": ("time", [seconds], {"units": "seconds since 1981-01-01"}),
+        "sea_surface_temperature": (dims, sst, packing),
+        "sst_dtime": (dims, rng.integers(1, 86400, shape, "i4"), {"units": "s"}),
+        "quality_level": (dims, rng.integers(3, 6, shape, "i1")),
+        "sses_standard_deviation": (dims, rng.integers(30, 60, shape, "i1"), {"scale_factor": 0.01}),
+    }
+    return write_netcdf(path, places | variables, platform=platform)

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from assim.api.arguments import check_method
+from assim.api.arguments import Tabular, check_method
 from assim.api.inputs import input_paths
 from assim.diagnostics.plausibility import warn_of_absurd_departure, warn_of_equal_members
 from assim.diagnostics.summary import describe_counts
@@ -27,9 +27,10 @@ from assim.methods.base import Method, Stopwatch
 from assim.methods.enkf.settings import EnsembleMethod, Localised
 from assim.models.contracts.archive import Patterns, are_patterns
 from assim.observations.bias_groups import bias_groups
-from assim.observations.located import STATUS_NAMES, UNPLACED, Status, locate
+from assim.observations.located import STATUS_NAMES, UNPLACED, Located, Status, locate
 from assim.observations.operators.targets import observed_names
-from assim.observations.readers.sources import Source, read_observations
+from assim.observations.readers.large_table import LargeTable, open_observations
+from assim.observations.readers.selection import LeftOut, describe_left_out, left_out_attrs, left_out_of
 from assim.parallel import BackendLike, collective_on_first, open_backend
 from assim.parallel.interface import Backend
 from assim.runtime.field_cycle import analyser_for
@@ -37,6 +38,8 @@ from assim.runtime.recorder import observation_columns, observation_group
 from assim.state.clock import Clock, TimeLike
 from assim.state.conventions.describing import Roles
 from assim.state.conventions.plugin import Conventions
+from assim.state.geometry import Geometry
+from assim.state.layout import Layout
 from assim.store.input.member_files import member_files
 from assim.store.input.priors import open_ensemble, open_grid
 from assim.store.input.urls import is_url, local_paths
@@ -60,7 +63,7 @@ class _Options(TypedDict, total=False):
 @overload
 def analyse(
     prior: xr.Dataset | Patterns,
-    observations: Source,
+    observations: Tabular,
     method: Method,
     *,
     return_observations: Literal[False] = False,
@@ -71,7 +74,7 @@ def analyse(
 @overload
 def analyse(
     prior: xr.Dataset | Patterns,
-    observations: Source,
+    observations: Tabular,
     method: Method,
     *,
     return_observations: Literal[True],
@@ -82,7 +85,7 @@ def analyse(
 @collective_on_first
 def analyse(
     prior: xr.Dataset | Patterns,
-    observations: Source,
+    observations: Tabular,
     method: Method,
     *,
     member_dim: str = "member",
@@ -108,9 +111,9 @@ def analyse(
     prior : xarray.Dataset, path or list of paths
         The ensemble, or its files: a path or fsspec URL, a folder, a pattern or a list of those. Where a
         member is several files, a pattern has ${member} for its number, as in "mem${member}/restart*.nc".
-    observations : table or path
+    observations : table, path or ObservationFiles
         Whatever `read_observations` takes. Every observation counts, whatever its time, unless the prior
-        has several records.
+        has several records. Of files with over 250,000 rows, those far from the grid are only counted.
     method : object
         An ensemble Kalman method, such as ``assim.LETKF(radius="300 km")``.
     member_dim : str, default "member"
@@ -154,7 +157,7 @@ def analyse(
     >>> assim.analyse(prior, table, assim.ETKF())["heat"].mean("member").round(6).values.tolist()
     [3.0, 3.0]
     """
-    checked, table = check_analysis(method, seed), read_observations(observations)
+    checked, table = check_analysis(method, seed), open_observations(observations)
     given: Any = prior
     if beside is not None and not are_patterns(given):
         raise InputError("beside needs the prior's files, and not a Dataset")
@@ -175,9 +178,9 @@ def analyse(
             files.write(done)
         posterior = done.ensemble.posterior()
     if return_observations:
-        return posterior, observation_group(done.columns)
+        return posterior, done.observations()
     if done.is_suspect:
-        warn(f"observations: {describe_counts(done.counts())}; return_observations=True lists them")
+        warn(f"observations: {done.describe()}; return_observations=True lists them")
     return posterior
 
 
@@ -188,6 +191,13 @@ class Analysis(NamedTuple):
     clipped: dict[str, int]
     beside: Beside
     biases: dict[str, tuple[float, float]]  # each group's offset and its spread
+    left_out: LeftOut
+
+    def observations(self) -> xr.Dataset:
+        return observation_group(self.columns).assign_attrs(left_out_attrs(self.left_out))
+
+    def describe(self) -> str:
+        return describe_counts(self.counts()) + f"; {describe_left_out(self.left_out)}" * bool(self.left_out)
 
     def counts(self) -> Counter[str]:
         totals = np.bincount(self.status, minlength=len(Status)).tolist()
@@ -196,7 +206,7 @@ class Analysis(NamedTuple):
     @property
     def is_suspect(self) -> bool:
         rejected = ~np.isin(self.status, (Status.MISSING, Status.PASSIVE))
-        none_used = rejected.any() and not (self.status == Status.USED).any()
+        none_used = (rejected.any() or self.left_out) and not (self.status == Status.USED).any()
         return bool(none_used or np.isin(self.status, UNPLACED).any())
 
 
@@ -234,10 +244,19 @@ def check_analysis(method: Method, seed: int) -> Localised:
     return method
 
 
+def _locate(
+    table: pd.DataFrame | LargeTable, layout: Layout, geometry: Geometry | None
+) -> tuple[Located, LeftOut]:
+    if not isinstance(table, LargeTable):
+        return locate(table, layout, geometry), left_out_of(table.attrs)
+    rows, numbers = table.with_examples(list(table.read(layout, None)))
+    return locate(rows, layout, geometry).with_labels(row=numbers).take(numbers >= 0), table.left_out
+
+
 def analyse_on(
     backend: Backend,
     prior: xr.Dataset,
-    table: pd.DataFrame,
+    observations: pd.DataFrame | LargeTable,
     method: Localised,
     reading: Reading,
     time: TimeLike | None,
@@ -246,6 +265,7 @@ def analyse_on(
 ) -> Analysis:
     """`folder` is for scratch files."""
     member_dim = reading.member_dim
+    table = observations.examples if isinstance(observations, LargeTable) else observations
     members = with_members(prior, member_dim, method.least_members).sizes.get(member_dim, 1)
     if method.members not in (None, members):
         raise InputError(f"the method has members={method.members}, but the prior has {members}")
@@ -256,7 +276,7 @@ def analyse_on(
             prior, layout_of(prior, reading, observed_names(table)), member_dim, backend, folder
         )
         analyser = analyser_for(method, ensemble, seed, Clock(0, [1]))
-        located = locate(table, ensemble.layout, analyser.geometry)
+        located, left_out = _locate(observations, ensemble.layout, analyser.geometry)
         analyser.estimate_biases(bias_groups(table))
         analyser.start()
         outcome = analyser.cycle(Window(Leg(0, 0, 1, ""), located), Stopwatch())
@@ -280,4 +300,5 @@ def analyse_on(
         clipped,
         Beside(member_dim, reading.conventions, record),
         analyser.bias.estimates() if analyser.bias else {},
+        left_out,
     )

@@ -19,7 +19,8 @@ from assim.models.contracts.failures import STOP, OnFailure
 from assim.models.contracts.simulation import Simulation, check_simulation
 from assim.models.contracts.state_space import StateSpaceModel, check_state_space, offers, state_dimension
 from assim.models.library.ornstein_uhlenbeck import HiddenOrnsteinUhlenbeck
-from assim.observations.readers.sources import Source, read_observations
+from assim.observations.readers.large_table import LargeTable, ObservationFiles, open_observations
+from assim.observations.readers.sources import Source
 from assim.observations.series import Series, as_series
 from assim.observations.table import require_column
 from assim.runtime.setup import FieldSetup, Setup
@@ -29,7 +30,8 @@ from assim.store.input.catalogue import Catalogue, like
 from assim.streams import check_seed
 
 Model: TypeAlias = Simulation | StateSpaceModel | Archive
-Observations: TypeAlias = Source | pd.Series | Series | np.ndarray | Sequence[float] | Twin | None
+Tabular: TypeAlias = Source | ObservationFiles | Sequence[ObservationFiles] | LargeTable
+Observations: TypeAlias = Tabular | pd.Series | Series | np.ndarray | Sequence[float] | Twin | None
 
 
 def check_method(method: Method, seed: int) -> None:
@@ -67,15 +69,21 @@ def parse_setup(
     elif isinstance(table, Twin) or observations is None:
         raise InputError("without observation times to follow, a run needs times: when to analyse")
     else:
-        clock = Clock.at_observations(start, as_times(table["time"].to_numpy(), "time"))
+        clock = Clock.at_observations(start, _times_of(table))
     return FieldSetup(source, table, truth, clock, _kept_cycles(keep_members, clock), seed, on_failure)
 
 
-def _table_of(observations: Any) -> pd.DataFrame:
+def _table_of(observations: Any) -> pd.DataFrame | LargeTable:
     nothing = pd.DataFrame(np.empty((0, 4)), columns=["time", "variable", "value", "error_std"])
-    table = read_observations(nothing if observations is None else observations)
-    require_column(table, "time")
+    table = open_observations(nothing if observations is None else observations)
+    require_column(table.examples if isinstance(table, LargeTable) else table, "time")
     return table
+
+
+def _times_of(table: pd.DataFrame | LargeTable) -> np.ndarray:
+    return as_times(
+        table.distinct_times() if isinstance(table, LargeTable) else table["time"].to_numpy(), "time"
+    )
 
 
 def _truth_of(twin: Twin, model: Simulation | Catalogue) -> Simulation | None:
@@ -88,7 +96,10 @@ def _truth_of(twin: Twin, model: Simulation | Catalogue) -> Simulation | None:
 
 
 def _archive_times(
-    stored: Catalogue | None, table: pd.DataFrame | Twin, start: TimeLike | None, times: TimesLike | None
+    stored: Catalogue | None,
+    table: pd.DataFrame | LargeTable | Twin,
+    start: TimeLike | None,
+    times: TimesLike | None,
 ) -> tuple[TimeLike | None, TimesLike | None]:
     """The times default to those `stored`, or else to the observations', and none is lost to the start."""
     if stored is not None:
@@ -100,7 +111,7 @@ def _archive_times(
             stored.times, positions[0]
         ) if positions and start is None else start, stored.times[positions]
     if times is None and not isinstance(table, Twin):
-        known = as_times(table["time"].to_numpy(), "time")
+        known = _times_of(table)
         known = np.unique(known[~pd.isna(known)])
     else:
         known = as_times([] if times is None else times, "times")
@@ -129,6 +140,10 @@ def _series_setup(
         width = draw_series(model, 1, 0)[1].shape[1] if offers(model, "observe") else 1
         return SeriesSetup(
             model, replace(as_series(np.full((1, width), np.nan), start, times), rows=0), None, seed
+        )
+    if isinstance(observations, ObservationFiles):
+        raise InputError(
+            "ObservationFiles is for a Simulation or an Archive; assim.read_series reads a series"
         )
     if not isinstance(twin := observations, Twin):
         uneven = isinstance(model, HiddenOrnsteinUhlenbeck)

@@ -22,10 +22,13 @@ from assim.errors import InputError
 from assim.methods.base import Method
 from assim.methods.series import SeriesSetup, SeriesSteps
 from assim.models.contracts.simulation import Simulation
-from assim.observations.located import STATUS_NAMES, UNPLACED, Status
+from assim.observations.located import STATUS_NAMES, UNPLACED
+from assim.observations.readers.large_table import LargeTable
+from assim.observations.readers.selection import describe_left_out
 from assim.parallel import wire
 from assim.parallel.interface import Backend, T
 from assim.runtime.field_cycle import FieldSteps
+from assim.runtime.parked_windows import PARCEL
 from assim.runtime.runners import steps_for, total_log_likelihood
 from assim.runtime.setup import FieldSetup, Setup
 from assim.runtime.twin import Twin
@@ -178,17 +181,16 @@ def _simulation_contract(like: Batch, legs: list[Leg], workdir: Path) -> Iterato
 
 
 def _observations(steps: FieldSteps, twin: bool) -> Iterator[Line]:
-    status = steps.source.status
-    counts = Counter(
-        dict(zip(STATUS_NAMES.tolist(), np.bincount(status, minlength=len(Status)).tolist(), strict=True))
-    )
+    totals, left_out = steps.source.counts, steps.source.left_out
+    counts = Counter(dict(zip(STATUS_NAMES.tolist(), totals.tolist(), strict=True)))
     text = describe_counts(counts) + (" each cycle" if twin else "")
-    if not len(status):
+    text += f"; {describe_left_out(left_out)}" if left_out else ""
+    if not totals.any() and not left_out:
         yield Line("warning", "observations", "there are none, so this is a forecast without data")
     elif not counts["used"]:
         yield Line("failed", "observations", text)
     else:
-        yield Line("warning" if np.isin(status, UNPLACED).any() else "ok", "observations", text)
+        yield Line("warning" if totals[list(UNPLACED)].any() else "ok", "observations", text)
 
 
 def _sizes(steps: FieldSteps, setup: FieldSetup) -> Iterator[Line]:
@@ -199,7 +201,8 @@ def _sizes(steps: FieldSteps, setup: FieldSetup) -> Iterator[Line]:
         "ok", "state", f"{names}: {sum(found.size for found in variables):,} values, {members} members"
     )
     twin, cycles = isinstance(setup.observations, Twin), len(steps.clock)
-    total, most = len(steps.source.status), steps.source.most
+    total, most = int(steps.source.counts.sum()), steps.source.most
+    held = min(total, most + PARCEL) if isinstance(setup.observations, LargeTable) else total
     ensemble = member * members * (1 + steps.analyser.ring.lag)
     on_disk = (
         isinstance(setup.model, Catalogue) and ensemble > MOST_IN_MEMORY * steps.ensemble.backend.stations
@@ -211,7 +214,7 @@ def _sizes(steps: FieldSteps, setup: FieldSetup) -> Iterator[Line]:
         "note",
         "memory",
         f"about {_bytes(ensemble)} of members, {where}; {_bytes(working)} more among the workers, "
-        f"and {_bytes(_OWN_MEMORY + 200 * total)} in the first process",
+        f"and {_bytes(_OWN_MEMORY + 200 * held)} in the first process",
     )
     output = (4 + twin) * member * cycles + 100 * total * (cycles if twin else 1)
     yield Line("note", "output", f"about {_bytes(output)} before compression")

@@ -12,6 +12,7 @@ import pandas as pd
 import xarray as xr
 
 from assim.models.contracts.archive import Archive
+from assim.observations.readers.large_table import LargeTable, ObservationFiles, settings_of
 from assim.observations.readers.sources import files_of
 from assim.runtime.twin import Twin
 
@@ -43,6 +44,10 @@ def _names(value: object, depth: int, seen: set[int]) -> Iterator[str]:
                 yield from glob.glob(pattern) if Path(name).suffix in (".nc", ".zarr") else ()  # noqa: PTH207
     elif isinstance(value, pd.DataFrame | pd.Series):
         yield from files_of(value)
+    elif isinstance(value, LargeTable):
+        yield from value.files
+    elif isinstance(value, ObservationFiles):
+        yield from _matches(settings_of(value)[0])
     elif isinstance(value, xr.Dataset | xr.DataArray | xr.DataTree):
         parts = [value, *(() if isinstance(value, xr.DataArray) else value.variables.values())]
         yield from (str(own.encoding["source"]) for own in parts if own.encoding.get("source"))

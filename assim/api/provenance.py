@@ -20,6 +20,8 @@ from assim import __version__
 from assim.api.arguments import Model, Observations
 from assim.methods.base import Method
 from assim.models.contracts.simulation import named_variables
+from assim.observations.readers.large_table import LargeTable, ObservationFiles, settings_of
+from assim.observations.table import source_of
 from assim.runtime.twin import Twin
 from assim.state.clock import TimesLike
 from assim.store.output.schema import FORMAT
@@ -49,6 +51,11 @@ def describe(value: Any, folder: Path | None = None, depth: int = 0) -> Any:
     inner = partial(describe, folder=folder, depth=depth + 1)
     if isinstance(value, Mapping) and not isinstance(value, xr.Dataset):
         return {str(key): inner(item) for key, item in value.items()}
+    if isinstance(value, ObservationFiles):
+        source, options = settings_of(value)
+        return {"source": inner(source), "settings": inner(options)}
+    if isinstance(value, LargeTable):
+        return {"source": source_of(value.examples), "files": len(value.files)}
     if isinstance(value, pd.DataFrame):
         return {"source": str(value.attrs.get("source", "a table")), "rows": len(value)}
     if isinstance(value, xr.Dataset | xr.DataArray | pd.Series):

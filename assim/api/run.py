@@ -19,9 +19,11 @@ from assim.diagnostics.summary import describe_counts, totals
 from assim.errors import InputError, as_flag, warn
 from assim.methods.base import Method, Steps
 from assim.models.contracts.failures import STOP, OnFailure
+from assim.observations.readers.selection import LeftOut, describe_left_out, left_out_attrs
 from assim.parallel import BackendLike, collective, open_backend, signals
 from assim.parallel.interface import WorkerLost
 from assim.runtime.checkpointer import Schedule, check_settings
+from assim.runtime.field_cycle import FieldSteps
 from assim.runtime.loop import Storage, run_cycles
 from assim.runtime.runners import steps_for
 from assim.state.clock import Clock, TimeLike, TimesLike
@@ -64,9 +66,11 @@ def run(
     ----------
     model : Simulation, StateSpaceModel or Archive
         What forecasts, or the stored priors that stand for its forecasts.
-    observations : table, series, path, Twin or None
-        For a simulation or an archive, whatever `read_observations` takes. For a state-space model, an
-        array (steps,) or (steps, k), a pandas or xarray series, or its file. None forecasts without data.
+    observations : table, series, path, ObservationFiles, Twin or None
+        For a simulation or an archive, whatever `read_observations` takes, or `ObservationFiles`. Of files
+        with over 250,000 rows, those far from the grid or outside the cycles are only counted. For a
+        state-space model, an array (steps,) or (steps, k), a pandas or xarray series, or its file. None
+        forecasts without data.
     method : object
         The method's settings, such as ``assim.LETKF(members=20)``.
     start : number or date, optional
@@ -132,9 +136,12 @@ def run(
     # Now, before a call of the model can change it.
     recorded = describe({"model": model, "method": method, "observations": observations}, folder)
 
+    left_out: LeftOut = Counter()  # known once the steps are made
+
     def attrs(clock: Clock) -> dict[str, Any]:
         policy = {"on_failure": on_failure} if on_failure else {}
-        return result_attrs(seed, dict(settings or {}) | recorded | {"start": clock.edges[0]} | policy)
+        made = result_attrs(seed, dict(settings or {}) | recorded | {"start": clock.edges[0]} | policy)
+        return made | left_out_attrs(left_out)
 
     with ExitStack() as stack:
         storage = None
@@ -167,7 +174,10 @@ def run(
 
         def make_steps(folder: Path) -> Steps:
             """The table of observations is large, so it is let go, and read again after a loss."""
-            return steps_for(method, parsed.pop() if parsed else parse(), pool, folder)
+            nonlocal left_out
+            steps = steps_for(method, parsed.pop() if parsed else parse(), pool, folder)
+            left_out = steps.source.left_out if isinstance(steps, FieldSteps) else left_out
+            return steps
 
         # By the checkpoint that each sent the run back to, and by job: all may reach their walltime in turn.
         losses: Counter[tuple[int, str | None]] = Counter()
@@ -191,6 +201,7 @@ def run(
                 warn(f"{error}; going on from cycle {done + 1}")
                 pool.recover()
     counts = totals(result["diagnostics"].to_dataset(), "observations_")
-    if not counts["used"] and sum(counts.values()) > counts["missing"]:
-        warn(f"no observation was used, so this is a forecast without data: {describe_counts(counts)}")
+    if not counts["used"] and (left_out or sum(counts.values()) > counts["missing"]):
+        told = describe_counts(counts) + f"; {describe_left_out(left_out)}" * bool(left_out)
+        warn(f"no observation was used, so this is a forecast without data: {told}")
     return result

@@ -23,6 +23,7 @@ from assim.config.twin_table import TwinTable
 from assim.errors import InputError, check_positive, suggest
 from assim.methods.base import Method
 from assim.models.contracts.failures import OnFailure
+from assim.observations.readers.large_table import LargeTable
 from assim.observations.readers.text import read_text
 from assim.runtime.twin import Twin
 from assim.state.clock import TimeLike, TimesLike, as_times
@@ -38,7 +39,7 @@ class Arguments(TypedDict):
 
     method: Method
     model: Model
-    observations: pd.DataFrame | Twin | None
+    observations: pd.DataFrame | LargeTable | Twin | None
     start: TimeLike | None
     times: TimesLike | None
     seed: int
@@ -147,7 +148,9 @@ class Experiment(Table):
             raise InputError(f"{path}: {error}") from None
         return given
 
-    def _observations(self, factory: Callable, model: Model, folder: Path) -> pd.DataFrame | Twin | None:
+    def _observations(
+        self, factory: Callable, model: Model, folder: Path
+    ) -> pd.DataFrame | LargeTable | Twin | None:
         if self.observations and self.twin:
             raise InputError("give [observations] or [twin], not both")
         if self.observations:

@@ -12,9 +12,10 @@ from assim.config.registry import load_from_file
 from assim.config.tables import Table
 from assim.errors import InputError, suggest
 from assim.models.contracts.state_space import StateSpaceModel
+from assim.observations.readers.large_table import LargeTable, ObservationFiles, open_observations
 from assim.observations.readers.options import KEYS
 from assim.observations.readers.series_file import SERIES_KEYS, read_series
-from assim.observations.readers.sources import expand, read_observations
+from assim.observations.readers.sources import expand
 
 
 def _function(value: Any, folder: Path) -> Any:
@@ -49,7 +50,7 @@ class ObservationsTable(Table):
     path: Any = None
     sources: list[dict[str, Any]] | None = None
 
-    def read(self, model: Model | None, folder: Path) -> pd.DataFrame:
+    def read(self, model: Model | None, folder: Path) -> pd.DataFrame | LargeTable:
         shared = (self.model_extra or {}) | ({} if self.path is None else {"path": self.path})
         if isinstance(model, StateSpaceModel):
             paths, options = ([], {}) if self.sources else _split(shared, SERIES_KEYS, "observations", folder)
@@ -60,8 +61,8 @@ class ObservationsTable(Table):
             return read_series(paths[0], **options)
         if not self.sources:
             paths, options = _split(shared, KEYS, "observations", folder)
-            return read_observations(paths, **options)
-        tables: list[pd.DataFrame] = []
+            return open_observations(ObservationFiles(paths, **options))
+        files = []
         for own in self.sources:
             if self.path is not None and "path" in own:
                 raise InputError(
@@ -69,5 +70,5 @@ class ObservationsTable(Table):
                     "make it a source too"
                 )
             paths, options = _split(shared | own, KEYS, "observations.sources", folder)
-            tables.append(read_observations(paths, **options))
-        return read_observations(tables)
+            files.append(ObservationFiles(paths, **options))
+        return open_observations(files)

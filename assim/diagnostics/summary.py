@@ -9,6 +9,7 @@ import xarray as xr
 from assim.diagnostics.departures import observation_scores
 from assim.diagnostics.results import Result, opened
 from assim.docstrings import inherit_parameters
+from assim.observations.readers.selection import describe_left_out, left_out_of
 
 
 def describe_counts(counts: Mapping[str, int]) -> str:
@@ -73,6 +74,7 @@ def summarise(result: Result) -> str:
         *_score_lines(diagnostics),
         f"log-likelihood: {diagnostics['log_likelihood'].values.sum():.6g}",
         f"observations: {describe_counts(totals(diagnostics, 'observations_'))}",
+        *[describe_left_out(left_out_of(attrs))] * bool(left_out_of(attrs)),
         f"time: {sum(seconds.values()):.2f} s ({phases})",
     ]
     return "\n".join(lines)

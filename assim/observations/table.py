@@ -33,6 +33,7 @@ ABSENT = frozenset(
 ABSENT |= {"-", "--", "---", "–", "—", "?", ".", "..", "#value!", "#div/0!", "#num!", "#ref!"}
 
 Place = Callable[[int], str]  # names a row for a message
+PLACE = "row namer"  # the attribute that holds one, in a table that is a part of many files
 
 
 @lru_cache(maxsize=1024, typed=True)
@@ -52,7 +53,7 @@ def source_of(table: pd.DataFrame) -> str:
 
 
 def row_namer(table: pd.DataFrame) -> Place:
-    return lambda row: f"{source_of(table)}, row {row} (counting from 0)"
+    return table.attrs.get(PLACE) or (lambda row: f"{source_of(table)}, row {row} (counting from 0)")
 
 
 def require_column(table: pd.DataFrame, name: str, why: str = "") -> None:

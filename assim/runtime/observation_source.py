@@ -1,5 +1,6 @@
 """The observing side of a simulation's run: its clock, each cycle's observations and a twin's truth."""
 
+from collections import Counter
 from dataclasses import replace
 from functools import cached_property
 from itertools import pairwise
@@ -20,11 +21,14 @@ from assim.models.contracts.simulation import Simulation
 from assim.models.distributions.observation_errors import add_noise, check_noise
 from assim.observations.correlated_errors import mix_blocks
 from assim.observations.located import Located, Status
+from assim.observations.readers.large_table import LargeTable
+from assim.observations.readers.selection import LeftOut, left_out_of
 from assim.observations.treatments import digest_treatments
 from assim.observations.windows import TableWindows
 from assim.runtime.observation_digests import digest_windows
 from assim.runtime.parked_windows import PARCEL, ParkedWindows
 from assim.runtime.setup import FieldSetup
+from assim.runtime.spooled_windows import SpooledWindows
 from assim.runtime.twin import Twin, TwinWindows, split_window
 from assim.state.clock import Time
 from assim.store.checkpoint.snapshot import Snapshot
@@ -36,8 +40,8 @@ _SAME_TIME = 1e-6  # of a window
 class ObservationSource:
     """Each cycle's `Window`, from a table or from a twin's truth."""
 
-    windows: TableWindows | ParkedWindows | TwinWindows
-    status: np.ndarray  # of each of the table's observations, or of a twin's in one cycle
+    windows: TableWindows | ParkedWindows | SpooledWindows | TwinWindows
+    counts: np.ndarray  # of the table's observations with each status, or of a twin's in one cycle
     treatments: np.ndarray  # a digest for each cycle, or one for a twin
     most: int  # observations in a cycle
 
@@ -53,20 +57,31 @@ class ObservationSource:
         self.clock, self.streams, self._slots = setup.clock, Streams(setup.seed), method.asynchronous
         self.seed, backend = setup.seed, analyser.ensemble.backend
         self.truth: ResidentEnsemble | None = None
+        self.left_out: LeftOut = Counter()
+        if isinstance(twin, LargeTable):
+            self.windows = spooled = SpooledWindows(
+                twin, layout, geometry, self.clock, bool(self._slots), workdir
+            )
+            self.counts, self.most, self.treatments = spooled.counts, spooled.most, spooled.treatments
+            self.left_out = twin.left_out
+            return
         if not isinstance(twin, Twin) or truth is None:
+            self.left_out = left_out_of(getattr(twin, "attrs", {}))
             self.windows = TableWindows(twin, layout, geometry, self.clock)
-            self.status, self.most = self.windows.status, int(np.diff(self.windows.starts).max(initial=0))
+            self.counts = np.bincount(self.windows.status, minlength=len(Status))
+            self.most = int(np.diff(self.windows.starts).max(initial=0))
             self.treatments = digest_treatments(
                 twin, self.windows.unlabelled, self.windows.starts, timed=bool(self._slots)
             )
-            if backend.here is None and len(self.status) - self.most >= PARCEL:
+            if backend.here is None and self.counts.sum() - self.most >= PARCEL:
                 self.windows = ParkedWindows(self.windows, backend)
                 release_freed_memory()
             return
         self.windows = TwinWindows(
             twin, layout, geometry, self.clock, setup.seed, list(method.priors or ()), setup.table
         )
-        self.status, self.most = self.windows.sample.expected_status, len(self.windows.sample)
+        self.counts = np.bincount(self.windows.sample.expected_status, minlength=len(Status))
+        self.most = len(self.windows.sample)
         self.treatments = self.windows.treatments
         check_noise(twin.noise, list(layout.variables))
         if twin.noise is not None and self.windows.sample.error_block is not None:
@@ -94,7 +109,7 @@ class ObservationSource:
     def _digests(self) -> np.ndarray:
         if isinstance(windows := self.windows, TableWindows):
             return digest_windows(windows, windows.starts)
-        if isinstance(windows, ParkedWindows):
+        if isinstance(windows, ParkedWindows | SpooledWindows):
             return windows.digests
         return digest_windows(windows.sample, np.array([0, len(windows.sample)]))
 

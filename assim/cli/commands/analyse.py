@@ -23,7 +23,13 @@ def configure(command: ArgumentParser) -> None:
         metavar="PRIOR",
         help="NetCDF or Zarr, by path or URL: one in all, one a member, or a quoted pattern with ${member}",
     )
-    add("--observations", required=True, metavar="FILE", help="a file, or a quoted pattern")
+    add(
+        "--observations",
+        required=True,
+        action="append",
+        metavar="FILE",
+        help="a file, or a quoted pattern; may be repeated",
+    )
     add("--output", type=Path, metavar="PATH", help="a .zarr or .nc path for the whole ensemble")
     add("--beside", metavar="ENDING", help="write each PRIOR again in its own layout, as NAME<ENDING>.nc")
     add("--method", default="letkf", help="see `assim list` (default: letkf)")
@@ -84,10 +90,8 @@ def _analyse(arguments: Namespace, *, backend: Any) -> None:
     from assim.api.analyse import PriorFiles, analyse_on
     from assim.api.inputs import input_paths
     from assim.api.provenance import result_attrs
-    from assim.diagnostics.summary import describe_counts
     from assim.ensemble.posterior_file import check_writable, write_posterior
     from assim.ensemble.stored_layout import Reading
-    from assim.runtime.recorder import observation_group
     from assim.store.input.member_files import files_of
     from assim.store.input.priors import open_ensemble, open_grid
     from assim.store.input.urls import local_paths
@@ -118,17 +122,17 @@ def _analyse(arguments: Namespace, *, backend: Any) -> None:
         with _writing(f"the files beside the priors, such as {copies[0] if copies else ''}"):
             files.write(done)
         if target:
-            observations = observation_group(done.columns)
+            observations = done.observations()
             settings = {"prior": files.paths, "method": method, "observations": table}
             settings |= {
                 key: value
                 for key in ("grid", "conventions", "coordinates", "time")
                 if (value := getattr(arguments, key))
             }
-            observations.attrs = result_attrs(arguments.seed, settings)
+            observations.attrs |= result_attrs(arguments.seed, settings)
             with _writing(str(output)):
                 write_posterior(done.ensemble, observations, target)
-    counts, writing = describe_counts(done.counts()), time.perf_counter() - analysed
+    counts, writing = done.describe(), time.perf_counter() - analysed
     if not done.counts()["used"]:
         warn(f"no observation was used, so the output equals the prior: {counts}")
     elif done.is_suspect and arguments.quiet:

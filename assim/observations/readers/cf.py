@@ -5,6 +5,7 @@ along every dimension that it can reach, and looks the coordinates up by those.
 """
 
 from collections.abc import Hashable, Iterator
+from copy import copy
 
 import numpy as np
 import pandas as pd
@@ -14,11 +15,13 @@ from pandas.api.types import infer_dtype
 from assim.errors import InputError, warn
 from assim.netcdf.files import check_sources
 from assim.observations.readers.dates import decode_times
+from assim.observations.readers.grid_cuts import Cut, Field, Runs, Slab, cut_grid, read_slabs, with_cuts
 from assim.observations.readers.limits import check_observation_count
 from assim.observations.readers.options import Options, asked_variables, listed, mapped_columns
 from assim.observations.readers.raw_table import RawTable
 from assim.observations.status import Status
 from assim.observations.table import RESERVED, mark, set_units
+from assim.state.clock import as_times
 from assim.state.meanings import classify, named_by
 from assim.state.packing import find_packing
 
@@ -212,7 +215,56 @@ class _Reader:
         packing = find_packing(name, np.empty(0, found.dtype), found.attrs, found.encoding)
         return np.zeros(len(values), bool) if packing is None else packing.outside(values)
 
-    def table(self, name: str) -> pd.DataFrame:
+    def _field(self, name: str) -> Field:
+        found = self._variables[name]
+
+        def read(slab: Slab) -> np.ndarray:
+            return _blanked(name, found[tuple(slab[str(dim)] for dim in found.dims)], False).astype(
+                np.float64
+            )
+
+        return Field({str(dim): size for dim, size in found.sizes.items()}, read)
+
+    def _records(self, name: str | None, dims: tuple) -> tuple[str, np.ndarray] | None:
+        """The dimension along which the times of a grid lie, and those."""
+        if name is None or (found := self._variables[name]).ndim != 1 or found.dims[0] not in dims:
+            return None
+        dim = str(found.dims[0])
+        times = self._gather("time", name, {dim: np.arange(found.size)}, found.size)
+        return None if times.isna().any() else (dim, as_times(times.to_numpy(), "time"))
+
+    def cut(self, name: str) -> Cut | None:
+        """What is needed of a grid. The samples of stations and profiles are selected as rows."""
+        variable = self._variables[name]
+        if self._sampled or self._parents:
+            return None
+        sources = self._sources(name, self._reach(variable.dims))
+        angles: dict[str, Field] = {
+            role: self._field(sources[role])
+            for role in ("longitude", "latitude")
+            if role in sources
+            and str(self._variables[sources[role]].attrs.get("units", "deg")).lower().startswith("deg")
+        }
+        records = self._records(sources.get("time"), variable.dims)
+        return cut_grid(self._options, self._field(name), angles, self._source, records)
+
+    def _within(self, name: str, runs: Runs) -> "_Reader":
+        """Of the variables that this one needs, which are read a slab at a time."""
+        needed = {name, *self._sources(name, self._reach(self._variables[name].dims)).values()}
+        part = copy(self)
+        part._variables, part._loaded = dict(self._variables), {}
+        for other in needed:
+            found = self._variables[other]
+            own = [runs.get(str(dim), [slice(None)]) for dim in found.dims]
+            values = read_slabs(lambda slices, found=found: found[slices].values, own)  # type: ignore[misc]
+            part._variables[other] = xr.Variable(found.dims, values, found.attrs, found.encoding)
+        return part
+
+    def table(self, name: str, cut: Cut | None) -> pd.DataFrame:
+        sources = self._sources(name, self._reach(self._variables[name].dims))
+        return (self if cut is None else self._within(name, cut.runs))._table(name, sources)
+
+    def _table(self, name: str, sources: dict[str, str]) -> pd.DataFrame:
         variable, values = self._variables[name], self._values(name)
         present = np.ones(values.shape, bool) if self._sampled else ~np.isnan(values)
         index = dict(zip(map(str, variable.dims), np.atleast_1d(present).nonzero(), strict=False))
@@ -223,7 +275,6 @@ class _Reader:
                 parent, owners = self._parents[dim]
                 index[parent] = owners[index[dim]]
                 owned &= index[parent] >= 0
-        sources = self._sources(name, reach)
         columns = {
             column: self._gather(column, other, index, len(values)) for column, other in sources.items()
         }
@@ -264,6 +315,8 @@ def read_dataset(dataset: xr.Dataset | xr.DataArray, source: str, options: Optio
         raise InputError(f"{source} has no numeric variable to read as observations")
     rename, value = options.get("rename", {}), options.get("columns", {}).get("value")
     wanted = listed(options.get("variables") or value) or list(rename) or offered
-    parts = [reader.table(name) for name in offered if name in wanted or rename.get(name) in wanted]
+    cuts = {name: reader.cut(name) for name in offered if name in wanted or rename.get(name) in wanted}
+    parts = [reader.table(name, cut) for name, cut in cuts.items()]
     nothing = pd.DataFrame({"variable": [], "value": [], "error_std": []})
-    return RawTable(pd.concat(parts or [nothing], ignore_index=True), offered=offered, placeholders=True)
+    raw = RawTable(pd.concat(parts or [nothing], ignore_index=True), offered=offered, placeholders=True)
+    return with_cuts(raw, [cut for cut in cuts.values() if cut])

@@ -20,8 +20,11 @@ from assim.errors import (
 from assim.observations.readers.error_profiles import Profile, check_error, is_profile
 from assim.observations.readers.intervals import parse_duration
 from assim.observations.readers.raw_table import Content
+from assim.observations.readers.selection import parse_period
+from assim.observations.region import Region
 from assim.observations.table import INTERPOLATIONS
 from assim.state.calendars import check_calendar
+from assim.state.clock import TimeLike
 from assim.state.units import parse_length
 
 Reader: TypeAlias = Callable[..., Content]
@@ -65,6 +68,12 @@ class Options(FileOptions, total=False):
     time_mean: _ByVariable[float | str]
     bias: _ByVariable[bool | str]
     bias_std: _ByVariable[float]
+    region: Mapping[str, Sequence[float]]
+    period: Sequence[TimeLike | None]
+
+
+# Beside the user's, for the bundled readers, which may then spare themselves the rest of a grid.
+SELECTION = "selection"
 
 
 KEYS = tuple(Options.__annotations__)
@@ -153,6 +162,8 @@ _WHOLE: dict[str, _Check] = {
     "decimal": lambda name, value: check_choice(name, value, ".,"),
     "header_line": lambda name, value: check_count(name, value, 0),
     "day_first": check_flag,
+    "region": lambda name, value: Region.parse(value),
+    "period": lambda name, value: parse_period(value),
     "timezone": _check_timezone,
     "calendar": lambda name, value: check_calendar(value),
     "passive": lambda name, value: (check_flag if isinstance(value, bool) else _check_names)(name, value),

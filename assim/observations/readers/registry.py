@@ -20,7 +20,7 @@ import xarray as xr
 from assim.errors import InputError, check_choice, warn
 from assim.observations.readers.containers import GZIP, is_packed, is_workbook, stored_head, unpacked_file
 from assim.observations.readers.formats import GENERAL, IODA, NETCDF, PARQUET, Format
-from assim.observations.readers.options import Options, Reader
+from assim.observations.readers.options import SELECTION, Options, Reader
 from assim.observations.readers.raw_table import Content, RawTable
 from assim.observations.readers.text import read_bytes
 from assim.observations.readers.workbook import sheet_as_csv
@@ -151,7 +151,8 @@ def _is_plain(path: Path) -> bool:
 
 
 def _call(path: Path, plain: Path, reader: Reader, source: str, options: Options, arrays: bool) -> RawTable:
-    content = reader(plain, options=options.copy()) if _takes_options(reader) else reader(plain)
+    own = {key: value for key, value in options.items() if key != SELECTION or isinstance(reader, Format)}
+    content = reader(plain, options=own) if _takes_options(reader) else reader(plain)
     if not isinstance(content, xr.Dataset | xr.DataArray):
         raw = as_raw_table(content, source, options)
         if plain == path or (place := raw.place) is None:

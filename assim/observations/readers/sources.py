@@ -5,18 +5,26 @@ import os
 import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from pathlib import Path
-from typing import TypeAlias, Unpack
+from typing import Any, NamedTuple, TypeAlias, Unpack
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from assim.errors import InputError
+from assim.errors import InputError, warn
 from assim.memory import release_freed_memory
-from assim.observations.readers.options import Options, check_options
+from assim.observations.readers.options import SELECTION, Options, check_options
 from assim.observations.readers.raw_table import RawTable
 from assim.observations.readers.registry import Readers, as_raw_table, read_file
+from assim.observations.readers.selection import (
+    LeftOut,
+    Selection,
+    describe_left_out,
+    left_out_attrs,
+    left_out_of,
+)
 from assim.observations.readers.standard_columns import Arranger
 from assim.observations.readers.table_checks import standardise
 from assim.observations.table import RESERVED, source_of
@@ -66,7 +74,7 @@ def _read(source: Path | _InMemory, readers: Readers, options: Options) -> RawTa
     return RawTable(frame)
 
 
-def _join(tables: list[pd.DataFrame]) -> pd.DataFrame:
+def join_tables(tables: list[pd.DataFrame]) -> pd.DataFrame:
     sources = list(dict.fromkeys(map(source_of, tables)))
     tables = [table for table in tables if len(table)] or tables[:1]
     kinds = {}
@@ -85,6 +93,74 @@ def _join(tables: list[pd.DataFrame]) -> pd.DataFrame:
     named = sources if len(sources) < 3 else [sources[0], f"{len(sources) - 1} more"]
     joined.attrs = {"source": " and ".join(named)}
     return standardise(joined)
+
+
+class Part(NamedTuple):
+    """The standardised rows of one source, or of a batch of a large grid's records."""
+
+    table: pd.DataFrame
+    left_out: LeftOut
+    cut: bool  # whether a reader has passed over some of the source
+    sampled: bool
+
+
+class SourceReader:
+    """Reads the sources of one call, which share their settings."""
+
+    def __init__(self, source: Source, options: Options) -> None:
+        self.options, self.selection = options, Selection.of(options)
+        self._readers, self.sources = Readers(options), list(_sources(source))
+        if not self.sources:
+            raise InputError("the list of observation sources is empty")
+        files = Counter(os.path.realpath(one) for one in self.sources if isinstance(one, Path))
+        if twice := [path for path, count in files.items() if count > 1]:
+            raise InputError(f"{twice[0]} is given twice, and its observations would count double")
+        frames = [one for one in self.sources if isinstance(one, pd.DataFrame)]
+        self.files = [*files, *(name for one in frames for name in files_of(one))]
+        self._arrange = Arranger(options)
+        self.check_names = self._arrange.check_names
+
+    def _part(self, source: Path | _InMemory, selection: Selection) -> tuple[Part, int]:
+        """And in how many pieces the source comes."""
+        options: Any = {**self.options, SELECTION: selection}
+        raw = _read(source, self._readers, options)
+        table, left_out = self._arrange(raw, from_file=isinstance(source, Path)), +Counter(cells=raw.unread)
+        if isinstance(source, pd.DataFrame):
+            left_out += left_out_of(source.attrs)
+        if not raw.sampled and not (kept := self.selection.rows(table, left_out)).all():
+            table = table[kept].reset_index(drop=True)
+        cut = bool(raw.unread or raw.sampled or raw.pieces > 1)
+        return Part(table, left_out, cut, raw.sampled), raw.pieces
+
+    def parts(self, selection: Selection, in_pieces: bool = False) -> Iterator[Part]:
+        """Grids are cut by this selection, and rows only by the user's."""
+        for source in self.sources:
+            piece, pieces = 0, 1
+            while piece < pieces:
+                part, pieces = self._part(source, replace(selection, piece=piece if in_pieces else None))
+                yield part
+                del part  # so that two are never held
+                piece += 1
+
+    def joined(self, parts: list[Part]) -> pd.DataFrame:
+        """The list is emptied."""
+        left_out = sum((part.left_out for part in parts), Counter[str]())
+        table = parts[0].table if len(parts) == 1 else join_tables([part.table for part in parts])
+        parts.clear()
+        self.check_names(source_of(table))
+        table.attrs |= left_out_attrs(left_out)
+        if left_out and not len(table) and (self.selection.region or self.selection.period):
+            warn(f"{source_of(table)}: all was {describe_left_out(left_out)}")
+        if self.files:
+            table.attrs["files"] = "\n".join(
+                self.files
+            )  # as one text, since pandas copies attrs at every step
+        if len(table) >= _LARGE and any(isinstance(one, Path) for one in self.sources):
+            release_freed_memory()  # or the process keeps twice the table's size for good
+        return table
+
+    def table(self) -> pd.DataFrame:
+        return self.joined(list(self.parts(self.selection)))
 
 
 def read_observations(source: Source, **options: Unpack[Options]) -> pd.DataFrame:
@@ -176,12 +252,19 @@ def read_observations(source: Source, **options: Unpack[Options]) -> pd.DataFram
         variable. True gives a variable one offset. It fills the column `bias_group`, as in "sst:Aqua".
     bias_std : float or mapping, optional
         This is the prior standard deviation of those offsets, in the values' units, by variable.
+    region : mapping, optional
+        Only rows in this box are kept, as in {"lon": [170, -160], "lat": [20, 50]}, where longitudes run
+        east from the first. Any other column may be named too. Of a large grid, the rest is not read.
+    period : (first, last), optional
+        Only rows from the first time to the last, both included, are kept. Dates are in UTC, one without a
+        time of day means its midnight, and None or "" leaves that end open.
 
     Returns
     -------
     DataFrame, shape (observations, columns)
         It has the columns `variable`, `value` and `error_std`, and the source's times, positions and other
         columns. A missing value is NaN. Rejected rows stay, with the reason in `observation_status`.
+        What `region` and `period` leave out is counted in its `attrs`.
 
     Examples
     --------
@@ -192,23 +275,4 @@ def read_observations(source: Source, **options: Unpack[Options]) -> pd.DataFram
     >>> table.loc[1, ["variable", "observation_status"]].tolist()
     ['sst', 'out_of_range']
     """
-    options = check_options(options)
-    readers, sources = Readers(options), list(_sources(source))
-    if not sources:
-        raise InputError("the list of observation sources is empty")
-    files = Counter(os.path.realpath(one) for one in sources if isinstance(one, Path))
-    if twice := [path for path, count in files.items() if count > 1]:
-        raise InputError(f"{twice[0]} is given twice, and its observations would count double")
-    arrange = Arranger(options)
-    tables = [arrange(_read(one, readers, options), from_file=isinstance(one, Path)) for one in sources]
-    table = tables.pop() if len(tables) == 1 else _join(tables)
-    arrange.check_names(source_of(table))
-    if read := [
-        *files,
-        *(name for one in sources if isinstance(one, pd.DataFrame) for name in files_of(one)),
-    ]:
-        table.attrs["files"] = "\n".join(read)  # as one text, since pandas copies attrs at every step
-    if files and len(table) >= _LARGE:
-        del tables
-        release_freed_memory()  # or the process keeps twice the table's size for good
-    return table
+    return SourceReader(source, check_options(options)).table()

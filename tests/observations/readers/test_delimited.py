@@ -7,7 +7,7 @@ import xarray as xr
 from hypothesis import given, settings, strategies as st
 
 import assim
-from assim.observations.readers import delimited, standard_columns, text
+from assim.observations.readers import delimited, fill_values, text
 from assim.observations.readers.text import read_text
 from observation_cases import observe, on_grid
 
@@ -355,7 +355,7 @@ def test_any_damage_ends_in_a_result_or_an_input_error(tmp_path_factory, content
 @given(
     st.lists(
         st.floats(allow_infinity=False, min_value=-1e15, max_value=1e15).filter(
-            lambda x: x > -900 and x not in standard_columns._NINES
+            lambda x: x > -900 and x not in fill_values._NINES
         ),
         min_size=1,
     ),

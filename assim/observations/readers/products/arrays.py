@@ -16,6 +16,7 @@ from assim.errors import InputError
 from assim.netcdf.files import open_netcdf
 from assim.observations.readers.containers import unpacked_file
 from assim.observations.readers.formats import NETCDF_SIGNATURES, Format
+from assim.observations.readers.grid_cuts import Cut, Field, Runs, Slab, cut_grid, read_slabs, with_cuts
 from assim.observations.readers.limits import check_observation_count
 from assim.observations.readers.options import Options, mapped_columns
 from assim.observations.readers.products.offers import Offer, Readings, Rules, as_table
@@ -40,6 +41,10 @@ def _variables(group: "netCDF4.Dataset", prefix: str = "") -> Iterator[tuple[str
         yield from _variables(inner, f"{prefix}{name}/")
 
 
+def _unranged(packing: Packing) -> Packing:
+    return Packing(packing.dtype, packing.fills, packing.scale, packing.offset, packing.unsigned)
+
+
 class Arrays:
     """An open file. A variable in a group is named by its path."""
 
@@ -47,6 +52,8 @@ class Arrays:
         file.set_auto_maskandscale(False)
         file.set_auto_chartostring(False)
         self.path, self.attrs, self.variables = path, dict(file.__dict__), dict(_variables(file))
+        self.runs: Runs = {}  # what is read of each dimension, if not all
+        self.cuts: list[Cut] = []
 
     def __contains__(self, name: str) -> bool:
         return name in self.variables
@@ -78,8 +85,29 @@ class Arrays:
         ]
 
     def stored(self, name: str) -> np.ndarray:
-        check_observation_count(int(self[name].size), f"{self.path}: {name!r}")
-        return np.asarray(self[name][...])
+        found = self[name]
+        if self.runs.keys() & {*found.dimensions}:
+            return read_slabs(
+                found.__getitem__, [self.runs.get(dim, [slice(None)]) for dim in found.dimensions]
+            )
+        check_observation_count(int(found.size), f"{self.path}: {name!r}")
+        return np.asarray(found[...])
+
+    def field(self, name: str) -> Field:
+        found = self[name]
+
+        def read(slab: Slab) -> np.ndarray:
+            stored = np.asarray(found[tuple(slab[dim] for dim in found.dimensions)])
+            return _unranged(self.packing(name, stored)).decode(stored).astype(np.float64)
+
+        return Field(dict(zip(found.dimensions, found.shape, strict=True)), read)
+
+    def cut(self, name: str, latitude: str, longitude: str, options: Options) -> None:
+        """From now on, read only the slabs in which that variable may be in the selection."""
+        angles = {"latitude": self.field(latitude), "longitude": self.field(longitude)}
+        cut = cut_grid(options, self.field(name), angles, f"{self.path}: {name!r}")
+        self.runs = cut.runs if cut else {}
+        self.cuts += [cut] if cut else []
 
     def words(self, name: str, ndim: int) -> np.ndarray:
         """Text along the first `ndim` dimensions, after which may come that of its characters."""
@@ -121,7 +149,8 @@ def netcdf_product(
 
     def read(path: Path, options: Options) -> RawTable:
         with _opened(path) as file:
-            return as_table(path, options, offers(file, options), rules, "sample (counting from 0)")
+            raw = as_table(path, options, offers(file, options), rules, "sample (counting from 0)")
+            return with_cuts(raw, file.cuts)
 
     def recognises(path: Path, head: bytes) -> bool:
         if not head.startswith(NETCDF_SIGNATURES):
@@ -145,6 +174,9 @@ class Samples:
         dims = file[name].dimensions
         self._index = dict(zip(dims, np.unravel_index(self.rows, where.shape or 1), strict=False))
         self._sizes = dict(zip(dims, where.shape, strict=True))
+        if file.runs:  # messages count the samples of the whole file
+            at = [np.r_[tuple(file.runs[dim])].astype(np.intp)[self._index[dim]] for dim in dims]
+            self.rows = np.ravel_multi_index(at, file[name].shape)
         for dim, followed in (same or {}).items():
             if dim not in self._index and followed in self._index:
                 self._index[dim], self._sizes[dim] = self._index[followed], self._sizes[followed]
@@ -171,8 +203,8 @@ class Samples:
         """The numbers, with NaN for fills; and which are outside the valid range."""
         stored = self.pick(self.file.stored(name), name)
         packing = self.file.packing(name, stored)
-        plain = Packing(packing.dtype, packing.fills, packing.scale, packing.offset, packing.unsigned)
-        return plain.decode(stored).astype(np.float64), packing.outside(stored) & ~packing.is_fill(stored)
+        values = _unranged(packing).decode(stored).astype(np.float64)
+        return values, packing.outside(stored) & ~packing.is_fill(stored)
 
     def numbers(self, name: str) -> np.ndarray:
         return self.checked(name)[0]

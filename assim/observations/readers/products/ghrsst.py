@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 
 from assim.errors import InputError, warn
+from assim.observations.readers.grid_cuts import has_value
 from assim.observations.readers.options import Options
 from assim.observations.readers.products.arrays import Arrays, Outline, Samples, milliseconds, netcdf_product
 from assim.observations.readers.products.offers import Offer, Readings, Rules
@@ -27,7 +28,10 @@ def _delays(pixels: Samples) -> np.ndarray:
     """Of each pixel after the file's one time."""
     file = pixels.file
     delays = pixels.numbers("sst_dtime") if "sst_dtime" in file else np.full(len(pixels.rows), np.nan)
-    if np.isnan(delays).all():
+    timed = (
+        "sst_dtime" in file and len(delays) and np.isnan(delays).all() and has_value(file.field("sst_dtime"))
+    )
+    if np.isnan(delays).all() and not (timed and file.runs):  # the part that is read may be one without
         if len(delays):
             warn(f"{file.path} has no values of sst_dtime, so every pixel gets the file's reference time")
         return np.zeros(len(delays), "m8[ms]")
@@ -38,8 +42,10 @@ def _delays(pixels: Samples) -> np.ndarray:
 
 
 def _readings(file: Arrays, name: str, options: Options) -> Readings:
+    angles = ("lat", "lon") if "lat" in file else ("latitude", "longitude")
+    file.cut(name, *angles, options)
     pixels = Samples(file, name)
-    columns = pixels.place("time", *(("lat", "lon") if "lat" in file else ("latitude", "longitude")))
+    columns = pixels.place("time", *angles)
     columns |= {"time": columns["time"] + _delays(pixels), "platform": file.label("platform") or "GHRSST"}
     columns["sensor"] = file.label("instrument", "sensor")
     if name not in _ERRORS:
