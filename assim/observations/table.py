@@ -33,7 +33,7 @@ ABSENT = frozenset(
 ABSENT |= {"-", "--", "---", "–", "—", "?", ".", "..", "#value!", "#div/0!", "#num!", "#ref!"}
 
 Place = Callable[[int], str]  # names a row for a message
-PLACE = "row namer"  # the attribute that holds one, in a table that is a part of many files
+PLACE = "row namer"  # an attribute of a part of many files: its length, and a Place for its rows
 
 
 @lru_cache(maxsize=1024, typed=True)
@@ -53,7 +53,10 @@ def source_of(table: pd.DataFrame) -> str:
 
 
 def row_namer(table: pd.DataFrame) -> Place:
-    return table.attrs.get(PLACE) or (lambda row: f"{source_of(table)}, row {row} (counting from 0)")
+    length, place = table.attrs.get(PLACE, (-1, None))
+    if length == len(table):  # pandas also hands the attribute to tables of other rows
+        return place
+    return lambda row: f"{source_of(table)}, row {row} (counting from 0)"
 
 
 def require_column(table: pd.DataFrame, name: str, why: str = "") -> None:

@@ -135,10 +135,10 @@ class SpooledWindows:
             rows, numbers = table.with_examples([unlocated.get(place) for place in places])
             with _warning_once(said, clock, first, stop):
                 windows = TableWindows(rows, layout, geometry, clock)
-            treatments = digest_treatments(rows, windows.unlabelled, windows.starts, timed)
-            self.treatments[first:stop] = treatments[first:stop]
-            self._keep(windows, numbers, first, stop)
-            del rows, windows  # so that two are never held
+            found, starts = self._without_examples(windows, numbers, first, stop)
+            self.treatments[first:stop] = digest_treatments(rows, found, starts, timed)
+            self._keep(found.with_labels(row=numbers[found.labels["row"]]), starts, first, stop)
+            del rows, windows, found  # so that two are never held
         unlocated.close()
         release_freed_memory()
 
@@ -165,17 +165,19 @@ class SpooledWindows:
                 fragments[parcels[own[0]]].append(scratch.put((rows.take(own), numbers[own])))
         return fragments
 
-    def _keep(self, windows: TableWindows, numbers: np.ndarray, first: int, stop: int) -> None:
+    def _without_examples(self, windows: TableWindows, numbers: np.ndarray, first: int, stop: int) -> Parcel:
         if not self._places:
             self.sample, self.time_attrs = windows.sample, windows.time_attrs
         found = windows[0 : len(numbers)]
-        found.labels["row"] = numbers[found.labels["row"]]
-        real = found.labels["row"] >= 0
+        real = numbers[found.labels["row"]] >= 0
         found, starts = found.take(real), np.r_[0, real.cumsum()][windows.starts[first : stop + 1]]
         found.labels = {
             name: found.labels[name] if name in found.labels else np.full(len(found), np.nan)
             for name in self.sample.labels
         }
+        return found, starts
+
+    def _keep(self, found: Located, starts: np.ndarray, first: int, stop: int) -> None:
         self.digests[first:stop] = digest_windows(found, starts)
         self.counts += np.bincount(found.expected_status, minlength=len(Status))
         self.most = max(self.most, int(np.diff(starts).max()))

@@ -90,6 +90,7 @@ def assert_same(streamed, whole, *dropped):
         (METHOD, {}),
         (METHOD, {"superob": {"sst": "900 km"}, "thin": {"salt": "900 km"}, "area_radius": "800 km"}),
         (assim.LETKF(4, "1500 km", asynchronous=2), {"background_check": 1.5}),
+        (METHOD, {"bias": "platform", "bias_std": 0.5, "time_mean": {"salt": "1 s"}}),
     ],
 )
 def test_a_run_has_the_bits_of_the_whole_table_and_counts_the_rest(buoys, method, options):
@@ -136,6 +137,25 @@ def test_satellite_files_and_a_function_that_cannot_be_pickled(tmp_path, buoys):
     streamed = run([assim.ObservationFiles(path, **options) for path, options in sources])
     assert_same(streamed, run([assim.read_observations(path, **options) for path, options in sources]), "row")
     assert streamed.attrs["left_out_cells"] > 0.9 * 6 * 36 * 72
+
+
+def test_kernels_and_mean_surfaces_that_only_late_files_have(tmp_path, buoys):
+    class Deep(Basin):
+        def initial(self, member):
+            state = super().initial(member).assign_coords(mdt=(("lat", "lon"), np.full((6, 8), 7.0)))
+            return state.assign(oxygen=state["salt"] + xr.DataArray([0, 1.0], {"depth": [0.0, 100]}))
+
+    (tmp_path / "buoys3.csv").write_text(
+        "time,variable,value,error_std,lat,lon,kernel,kernel_levels,kernel_along,mean_surface\n"
+        "2020-01-05,oxygen,289,1,20,0,0.5 0.5,20 60,depth,\n"
+        "2020-01-05,sst,281,1,20,0,,,,6.5\n2020-01-05,sst,281,1,25,0,,,,mdt\n"
+    )
+    streamed, whole = (
+        assim.run(Deep(), given, METHOD, start=START, times=DAYS)
+        for given in (buoys, assim.read_observations(buoys))
+    )
+    assert_same(streamed, whole)
+    assert streamed["observations/observation_depth"].max() == 40
 
 
 def test_a_long_grid_comes_in_batches_and_gives_the_times(tmp_path):

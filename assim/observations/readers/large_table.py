@@ -14,17 +14,19 @@ import pandas as pd
 from assim.docstrings import inherit_parameters
 from assim.errors import AssimWarning, InputError
 from assim.observations.bias_groups import bias_groups
-from assim.observations.operators.targets import STANDARD_NAME, observed_names
+from assim.observations.operators.targets import MEAN_SURFACE, STANDARD_NAME, mean_surfaces, observed_names
+from assim.observations.operators.weighted_columns import ALONG, KERNEL
 from assim.observations.readers import selection as selections
 from assim.observations.readers.options import Options, check_options
 from assim.observations.readers.selection import LeftOut, Selection
 from assim.observations.readers.sources import Part, Source, SourceReader, join_tables, read_observations
 from assim.observations.region import Region, region_around
-from assim.observations.table import OPERATOR, PLACE, categories, source_of
+from assim.observations.status import Status
+from assim.observations.table import OPERATOR, PLACE, STATUS, categories, mark, source_of
 from assim.state.clock import Clock
 from assim.state.layout import Layout
 
-_TELLING = ("variable", STANDARD_NAME, OPERATOR, "units", "bias_group", "bias_std")
+_TELLING = ("variable", STANDARD_NAME, OPERATOR, STATUS, "units", "bias_group", "bias_std", ALONG)
 
 
 @inherit_parameters(read_observations)
@@ -64,6 +66,14 @@ def _finest_unit(times: np.ndarray) -> np.ndarray:
     return (parts != 0).astype(np.int8) + (parts % 1000 != 0)
 
 
+def _harmless(rows: pd.DataFrame) -> pd.DataFrame:
+    """They lose their values. One that has a kernel is passive instead, or it would not get its level."""
+    weighted = rows[KERNEL].notna().to_numpy() if KERNEL in rows else np.zeros(len(rows), bool)
+    rows = rows.assign(value=rows["value"].where(weighted))
+    mark(rows, weighted, Status.PASSIVE)
+    return rows
+
+
 class _Examples:
     """The first row of each kind: by its names and units, and by which of its cells are empty."""
 
@@ -79,6 +89,9 @@ class _Examples:
             if name in _TELLING or str(name).endswith("_units"):
                 codes, values = categories(column)
                 marks[name] = codes, [*values, None]
+            elif name == MEAN_SURFACE and column.dtype.kind == "O":
+                heights, codes, names = mean_surfaces(table)
+                marks[name] = np.where(np.isnan(heights), codes, len(names)), [*names, 0.0, None]
             elif name == "time":
                 marks[name] = _finest_unit(column.to_numpy()), [(column.dtype.kind, k) for k in range(3)]
             else:
@@ -93,11 +106,11 @@ class _Examples:
             new += [row] * (kind not in self._kinds)
             self._kinds.add(kind)
         if new:
-            self.tables.append(table.take(new).assign(value=np.nan))
+            self.tables.append(_harmless(table.take(new)))
 
 
 class LargeTable:
-    """It holds only `examples`: a row of each kind, without its value. They tell what is observed. Put before
+    """It holds only `examples`: a row of each kind, which is never used. They tell what is observed. Put before
     any part of the files, they give it the whole's columns and names, and change no result."""
 
     def __init__(self, readers: list[SourceReader], examples: _Examples, only: Part | None) -> None:
@@ -173,7 +186,7 @@ class LargeTable:
             k = bisect_right(self._firsts, numbers[row]) - 1
             return f"{self._sources[k]}, row {numbers[row] - self._firsts[k]} (counting from 0)"
 
-        table.attrs = {"source": source, PLACE: place}
+        table.attrs = {"source": source, PLACE: (len(table), place)}
         return table, numbers
 
     @property
