@@ -1,6 +1,7 @@
 """Every example runs, at its small size, and leaves something behind."""
 
 import ast
+import json
 import re
 import runpy
 import sys
@@ -9,12 +10,15 @@ from pathlib import Path
 
 import matplotlib.pyplot as plt
 import pytest
+import xarray as xr
 
 import public_surface
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
 SCRIPTS = sorted(path for path in EXAMPLES.rglob("*.py") if "__main__" in path.read_text())
 SCRIPTS.remove(EXAMPLES / "devito_waves.py")  # it needs a launcher: see test_devito.py
+SCRIPTS.remove(EXAMPLES / "argo_and_ghrsst.py")  # it needs data, and has a test of its own below
+PRODUCTS = EXAMPLES.parents[1] / "shared" / "data" / "products"
 SCRIPTS.remove(EXAMPLES / "jcm_twin.py")  # it takes minutes: see test_jcm.py
 
 pytestmark = pytest.mark.filterwarnings("default::assim.AssimWarning")
@@ -40,6 +44,21 @@ def test_it_runs(script, run_example, tmp_path, request):
         pytest.skip("needs the extra 'veros'")
     assert run_example(script, "--small").strip()
     assert any(tmp_path.iterdir())
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(not PRODUCTS.is_dir(), reason="needs ../shared")
+def test_real_argo_and_ghrsst_files_are_analysed_in_one_command(run_example, tmp_path):
+    printed = run_example(EXAMPLES / "argo_and_ghrsst.py", "--small")
+    misfits = re.findall(r"rms misfit to (\w+): forecast ([\d.]+), analysis ([\d.]+)", printed)
+    assert len(misfits) == 3 and all(float(after) < 0.75 * float(before) for _, before, after in misfits)
+    table = xr.load_dataset(tmp_path / "analysis.nc", group="observations").to_dataframe()
+    counts = table[table["status"].isin(["used", "superobbed"])]["variable"].value_counts()
+    expected = json.loads((PRODUCTS / "expected.json").read_text())
+    argo = [own for name, own in expected.items() if name.startswith("argo")]
+    assert counts["TEMP"] == sum(own["usable"] for own in argo)
+    assert counts["PSAL"] == sum(own["salinity"]["usable"] for own in argo)
+    assert counts["sea_surface_temperature"] == expected["ghrsst_l2p_amsr2_remss.nc"]["usable"]
 
 
 def test_the_demo_halves_the_error_of_the_run_without_data(run_example, tmp_path):

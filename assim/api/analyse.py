@@ -179,7 +179,7 @@ def analyse(
         posterior = done.ensemble.posterior()
     if return_observations:
         return posterior, done.observations()
-    if done.is_suspect:
+    if done.is_suspect or (done.left_out and isinstance(table, LargeTable)):
         warn(f"observations: {done.describe()}; return_observations=True lists them")
     return posterior
 

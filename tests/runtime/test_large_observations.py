@@ -90,7 +90,10 @@ def assert_same(streamed, whole, *dropped):
         (METHOD, {}),
         (METHOD, {"superob": {"sst": "900 km"}, "thin": {"salt": "900 km"}, "area_radius": "800 km"}),
         (assim.LETKF(4, "1500 km", asynchronous=2), {"background_check": 1.5}),
-        (METHOD, {"bias": "platform", "bias_std": 0.5, "time_mean": {"salt": "1 s"}}),
+        (
+            assim.LETKF(4, "1500 km", asynchronous=2),
+            {"bias": "platform", "bias_std": 0.5, "time_mean": {"salt": "12 hours"}},
+        ),
     ],
 )
 def test_a_run_has_the_bits_of_the_whole_table_and_counts_the_rest(buoys, method, options):

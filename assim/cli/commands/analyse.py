@@ -135,7 +135,7 @@ def _analyse(arguments: Namespace, *, backend: Any) -> None:
     counts, writing = done.describe(), time.perf_counter() - analysed
     if not done.counts()["used"]:
         warn(f"no observation was used, so the output equals the prior: {counts}")
-    elif done.is_suspect and arguments.quiet:
+    elif (done.is_suspect or done.left_out) and arguments.quiet:
         warn(f"observations: {counts}")
     if not arguments.quiet:
         layout = done.ensemble.layout

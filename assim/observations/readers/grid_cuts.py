@@ -17,6 +17,7 @@ from assim.observations.region import SPELLINGS
 from assim.observations.table import column_key
 
 _BLOCK = 1 << 20  # cells that are looked at together
+_GLANCE = 32  # cells along each dimension
 _MOST_RUNS = 3  # along a dimension; a box across the seam has two, and a swath may enter it twice
 
 Slab = dict[str, slice]
@@ -77,8 +78,11 @@ def _reached(selection: Selection, angles: Mapping[str, Field], kept: dict[str, 
         kept[dim] &= reached[dim]
 
 
-def _first_value(values: Field, runs: Runs) -> Runs:
-    for box in itertools.product(*runs.values()):
+def _some_value(values: Field, runs: Runs) -> Runs:
+    """Any one cell that has a value, or none. A glance at the middle usually finds it."""
+    middles = [((own[0].start + own[0].stop) // 2, own[0].stop) for own in runs.values()]
+    glance = [slice(middle, min(middle + _GLANCE, stop)) for middle, stop in middles]
+    for box in [glance, *itertools.product(*runs.values())]:
         for slab in _blocks({dim: range(own.start, own.stop) for dim, own in zip(runs, box, strict=True)}):
             if (present := ~np.isnan(values.read(slab))).any():
                 at = np.unravel_index(present.argmax(), present.shape) + np.array(
@@ -89,7 +93,7 @@ def _first_value(values: Field, runs: Runs) -> Runs:
 
 
 def has_value(values: Field) -> bool:
-    return bool(cells_of(_first_value(values, {dim: [slice(0, size)] for dim, size in values.sizes.items()})))
+    return bool(cells_of(_some_value(values, {dim: [slice(0, size)] for dim, size in values.sizes.items()})))
 
 
 def cells_of(runs: Runs) -> int:
@@ -159,7 +163,7 @@ def cut_grid(
         cells_of(runs | {records[0]: [slice(0, 1)]}) if records and batched else cells, source
     )
     if selection.sample and cells > selections.LARGE:
-        return Cut(_first_value(values, runs), sampled=True)
+        return Cut(_some_value(values, runs), sampled=True)
     if selection.piece is None or not records or not cells:
         return Cut({dim: [slice(0, 0)] for dim in runs}) if selection.piece else Cut(runs, whole - cells)
     # Batches are counted from the file's first record, so that a longer run finds its rows in the same order.

@@ -110,8 +110,8 @@ class _Examples:
 
 
 class LargeTable:
-    """It holds only `examples`: a row of each kind, which is never used. They tell what is observed. Put before
-    any part of the files, they give it the whole's columns and names, and change no result."""
+    """It holds only `examples`: a row of each kind, which is never used. They tell what is observed. Put
+    before any part of the files, they give it the whole's columns and names, and change no result."""
 
     def __init__(self, readers: list[SourceReader], examples: _Examples, only: Part | None) -> None:
         self._readers, self._examples, self._only = readers, examples, only
