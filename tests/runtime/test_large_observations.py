@@ -96,6 +96,7 @@ def assert_same(streamed, whole, *dropped):
         ),
     ],
 )
+@pytest.mark.filterwarnings("ignore:means over an interval that does not lie within one window")
 def test_a_run_has_the_bits_of_the_whole_table_and_counts_the_rest(buoys, method, options):
     table = assim.read_observations(buoys, **options)
     streamed = run(assim.ObservationFiles(buoys, **options), method)

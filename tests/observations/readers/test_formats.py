@@ -183,7 +183,8 @@ def test_ioda(tmp_path, style):
         2,
     ]
     state = on_grid(lambda p, lat, lon: p, lev=("lev", [1e5, 5e4], {"units": "Pa"}), lat=[0, 10], lon=[0, 10])
-    assert observe(state, found)[0][0] == pytest.approx(85000)
+    # The air's levels are interpolated in the logarithm of their pressure.
+    assert observe(state, found)[0][0] == pytest.approx(1e5 + 5e4 * np.log2(0.85))
     assert assim.read_observations(tmp_path / "ioda.nc", variables="radiance_9").value.tolist() == [
         1,
         3,
