@@ -21,7 +21,7 @@ Period: TypeAlias = tuple[TimeLike | None, TimeLike | None]
 _REASONS = {
     "region": "outside the region",
     "period": "outside the period",
-    "cells": "cells of grids, empty or not, that lie outside either",
+    "cells": "grid cells (empty or not) outside the region or the period",
 }
 
 
