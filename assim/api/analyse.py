@@ -194,7 +194,9 @@ class Analysis(NamedTuple):
     left_out: LeftOut
 
     def observations(self) -> xr.Dataset:
-        return observation_group(self.columns).assign_attrs(left_out_attrs(self.left_out))
+        return observation_group(self.columns, self.ensemble.layout).assign_attrs(
+            left_out_attrs(self.left_out)
+        )
 
     def describe(self) -> str:
         return describe_counts(self.counts()) + f"; {describe_left_out(self.left_out)}" * bool(self.left_out)

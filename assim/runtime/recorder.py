@@ -20,6 +20,7 @@ from assim.models.distributions.observation_errors import Noise, add_noise
 from assim.observations.located import STATUS_NAMES, Located
 from assim.parallel.interface import Station
 from assim.runtime.observation_source import ObservationSource
+from assim.state.layout import Layout
 from assim.store.output.schema import ROOT, Placed, Rows, column, field_group, on_the_grid, spread_attrs
 from assim.streams import Purpose, Streams
 
@@ -68,13 +69,26 @@ def observation_columns(
     }
 
 
-def observation_group(columns: dict[str, np.ndarray]) -> xr.Dataset:
-    return xr.Dataset(
+def _vertical_units(layout: Layout) -> dict[str, str]:
+    """The columns of depths, heights and pressures hold them in the units of the levels."""
+    found: dict[str, set[str | None]] = {}
+    for own in (own for grid in layout.grids for own in (*grid.levels, *grid.verticals) if own.quantity):
+        for word in ("pressure",) if own.quantity == "pressure" else ("depth", "height"):
+            found.setdefault(f"observation_{word}", set()).add(own.units)
+    return {name: str(*units) for name, units in found.items() if len(units) == 1 and all(units)}
+
+
+def observation_group(columns: dict[str, np.ndarray], layout: Layout) -> xr.Dataset:
+    group = xr.Dataset(
         {
             name: ("observation", values, {"long_name": _OBSERVATION_NAMES.get(name, name.replace("_", " "))})
             for name, values in columns.items()
         }
     )
+    for name, units in _vertical_units(layout).items():
+        if name in group:
+            group[name].attrs["units"] = units
+    return group
 
 
 def _no_ranks(count: int) -> dict[str, np.ndarray]:
@@ -95,7 +109,9 @@ class Recorder:
         groups = {
             ROOT: field_group(layout, "analysis", spread_attrs),
             "forecast": field_group(layout, "forecast", spread_attrs),
-            "observations": observation_group(observation_columns(windows.sample, None) | _no_ranks(0)),
+            "observations": observation_group(
+                observation_columns(windows.sample, None) | _no_ranks(0), layout
+            ),
             "diagnostics": self._scores.group(),
         }
         groups["observations"]["observation_time"].attrs |= windows.time_attrs

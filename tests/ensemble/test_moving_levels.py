@@ -272,3 +272,13 @@ def test_a_simulation_whose_positions_move_is_told_that_they_cannot():
     assim.run(Drifting(0.0), twin, method, times=[1, 2])
     with pytest.warns(assim.AssimWarning, match="other values of 'lon'.* grid cannot move"):
         assim.run(Drifting(0.01), twin, method, times=[1, 2])
+
+
+def test_the_output_says_in_which_units_it_has_the_observations_levels():
+    values = np.random.default_rng(0).normal(size=(3, 2))
+    prior = xr.Dataset({"t": (("member", "p"), values)}, {"p": ("p", [5e4, 9e4], {"units": "Pa"})})
+    rows = pd.DataFrame(
+        {"variable": ["t"], "value": 0.0, "error_std": 1, "pressure": 850, "pressure_units": "hPa"}
+    )
+    found = assim.analyse(prior, rows, assim.ETKF(), return_observations=True)[1]["observation_pressure"]
+    assert (found.item(), found.attrs["units"]) == (85000, "Pa")

@@ -4,6 +4,7 @@ import json
 import threading
 import warnings
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -19,6 +20,7 @@ from assim.observations.readers.large_table import LargeTable
 from assim.observations.region import region_around
 from assim.runtime import parked_windows, spooled_windows
 from assim.state.layout import Layout
+from cluster_cases import launch, mpiexec, script
 from product_files import write_ghrsst
 
 START, DAYS = "2020-01-01", pd.date_range("2020-01-02", periods=4)
@@ -192,6 +194,22 @@ def test_a_streamed_run_resumes_from_a_tables_checkpoint_and_sees_changes(buoys,
 def test_dask_gives_the_same_bits(buoys):
     spread = assim.run(Basin(), buoys, METHOD, start=START, times=DAYS, backend="dask", workers=2)
     assert_same(spread, run(buoys))
+
+
+@pytest.mark.slow
+def test_mpi_gives_the_same_bits(buoys, tmp_path):
+    source = f"""
+        import sys
+        sys.path.insert(0, {str(Path(__file__).parent)!r})
+        from test_large_observations import *
+        selection.LARGE, parked_windows.PARCEL = 300, 60
+        assim.run(Basin(), {buoys!r}, METHOD, start=START, times=DAYS, backend="mpi", output="run.zarr")
+    """
+    done = launch(*mpiexec(3), *script(tmp_path, source), folder=tmp_path)
+    assert done.returncode == 0, done.stderr
+    with assim.open_result(tmp_path / "run.zarr") as result:
+        assert result.attrs["left_out_region"] > 0
+        assert_same(result, run(buoys))
 
 
 def test_a_fault_names_its_file_and_row_before_the_first_forecast(buoys, tmp_path, monkeypatch):

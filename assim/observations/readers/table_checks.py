@@ -47,7 +47,8 @@ _TRUE, _FALSE = ("true", "yes", "1", "1.0"), ("false", "no", "0", "0.0")
 def error_std(table: pd.DataFrame, place: Place) -> tuple[np.ndarray, str]:
     """In the values' units, with the sign of what the table gives; and the column that it came from."""
     column = "error_variance" if "error_variance" in table else "error_std"
-    require_column(table, column, " (or 'error_variance'), and no setting error_std")
+    setting = "error_std, which a command takes as --set observations.error_std=NUMBER"
+    require_column(table, column, f" (or 'error_variance'), and no setting {setting}")
     errors = numbers(table, column, place)
     if column == "error_variance":
         errors = np.copysign(np.sqrt(np.abs(errors)), errors)

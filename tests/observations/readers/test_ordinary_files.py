@@ -179,6 +179,7 @@ HINTS = [  # a file, the hint that it draws, and the settings that follow it
     (GOOD.replace("variable", "what"), "columns = {variable = ...}", {"columns": {"variable": "what"}}),
     ("time,t,error_std\n2020-04-03,1.234,1\n", "variables = [...]", {"variables": "t"}),
     ("time,variable,value\n2020-04-03,t,1.234\n", "no setting error_std", {"error_std": 1}),
+    (f"# буй Б \n{GOOD}".encode("cp866"), "set encoding", {"encoding": "cp866"}),
 ]
 
 
