@@ -17,10 +17,7 @@ from assim.state.physics import ABSOLUTE, CONSERVATIVE, IN_SITU, POTENTIAL, PRAC
 from assim.state.units import conversion
 from assim.state.variable import Variable
 
-_SEA_LEVELS = [
-    "sea_surface_height_above_geoid",
-    "sea_surface_height",
-]
+_SEA_LEVELS = ["sea_surface_height_above_geoid", "sea_surface_height"]
 _SEA_SURFACES = [f"sea_surface_{kind}temperature" for kind in ("", "foundation_", "subskin_", "skin_")]
 _SYNONYMS = [
     _SEA_LEVELS,
@@ -34,14 +31,12 @@ _AT_THE_SURFACE = {
     **{f"surface_{way}_sea_water_velocity": f"{way}_sea_water_velocity" for way in ("eastward", "northward")},
 }
 _SPEEDS = {"wind_speed": "wind", "sea_water_speed": "sea_water_velocity"}
-_OF_AIR = [
-    "air_temperature",
-    "air_potential_temperature",
-    "virtual_temperature",
-    "air_pressure",
-    "geopotential_height",
-]
-_OF_AIR += ["specific_humidity", "humidity_mixing_ratio", "relative_humidity", "dew_point_temperature"]
+_DRY = {"air_temperature": "K", "air_potential_temperature": "K"}
+_MOIST = {"specific_humidity": "kg kg-1", "humidity_mixing_ratio": "kg kg-1"}
+_HUMIDITIES = [*_MOIST, "relative_humidity", "dew_point_temperature"]
+_OF_LEVELS = {"air_pressure": "pressure", "geopotential_height": "height"}
+_OF_AIR = [*_DRY, "virtual_temperature", *_OF_LEVELS, *_HUMIDITIES]
+_OF_SEA = [IN_SITU, POTENTIAL, CONSERVATIVE, PRACTICAL, ABSOLUTE]
 _UNTURNED = 1e-5  # radians, which is what positions in single precision can tell
 
 
@@ -117,17 +112,7 @@ class QuantityFinder:
             for kind in self._model.vectors
             for way in ("eastward", "northward")
         ]
-        derived = [
-            *_OF_AIR,
-            IN_SITU,
-            POTENTIAL,
-            CONSERVATIVE,
-            PRACTICAL,
-            ABSOLUTE,
-            *_AT_THE_SURFACE,
-            *_SPEEDS,
-        ]
-        return list(dict.fromkeys(own + derived))
+        return list(dict.fromkeys([*own, *_OF_AIR, *_OF_SEA, *_AT_THE_SURFACE, *_SPEEDS]))
 
     def __call__(self, name: str) -> Quantity | None:
         """None also for an analysed variable that can be observed as it is."""
@@ -136,21 +121,21 @@ class QuantityFinder:
             if name in self._analysed and not model.selected.keys() & {*model.state[name].dims}:
                 return None
             return Quantity((self._part(model[name], name),), str(model.state[name].attrs.get("units") or ""))
+        found, near_surface = self._find(name, ""), self._find(name, NEAR_SURFACE)
+        if found:
+            return replace(found, near_surface=near_surface)
+        if near_surface and (model.levels or any(len(model.sizes(own)) > 2 for own in model.fields)):
+            caveat = (
+                f"the state gives {name} only near the surface, so observations aloft meet that value too"
+            )
+            return replace(near_surface, caveat="; ".join([caveat, *model.hints]))
+        return near_surface
+
+    def _find(self, name: str, ending: str) -> Quantity | None:
         names = [name, *(own for group in _SYNONYMS if name in group for own in group)]
-        for ending in ("", NEAR_SURFACE):
-            if found := next(
-                filter(None, (way(own, ending) for way in (self._given, self._derived) for own in names)),
-                None,
-            ):
-                return (
-                    found
-                    if ending
-                    else replace(
-                        found,
-                        near_surface=self._given(name, NEAR_SURFACE) or self._derived(name, NEAR_SURFACE),
-                    )
-                )
-        return None
+        return next(
+            filter(None, (way(own, ending) for way in (self._given, self._derived) for own in names)), None
+        )
 
     def _part(self, formula: Formula, like: str) -> Part:
         grid = self._variable(like)
@@ -185,23 +170,17 @@ class QuantityFinder:
         if name in _OF_AIR:
             return self._of_air(name, ending)
         if name in _AT_THE_SURFACE and not ending:
-            found = self(_AT_THE_SURFACE[name])
-            return found and replace(found, parts=tuple(map(_top, found.parts)), near_surface=None)
+            found = self._find(_AT_THE_SURFACE[name], "")
+            return found and replace(found, parts=tuple(map(_top, found.parts)))
         return None if ending else self._of_sea(name)
 
     def _of_air(self, name: str, ending: str) -> Quantity | None:
-        given = {
-            own: self._given(own, ending, units)
-            for own, units in zip(_OF_AIR[:2] + _OF_AIR[5:7], ("K", "K", "kg kg-1", "kg kg-1"), strict=True)
-        }
+        given = {own: self._given(own, ending, units) for own, units in (_DRY | _MOIST).items()}
         known = {own: found.parts[0] for own, found in given.items() if found}
         if not known:
             return None
-        moist = name in _OF_AIR[5:]
-        grid = next(
-            (part.grid for own, part in known.items() if (own in _OF_AIR[5:]) == moist),
-            next(iter(known.values())).grid,
-        )
+        alike = [part for own, part in known.items() if (own in _MOIST) == (name in _HUMIDITIES)]
+        grid = [*alike, *known.values()][0].grid
         temperature, theta, humidity, ratio = (
             self._model.fit(known[own].formula, grid.name) if own in known else None for own in given
         )
@@ -229,9 +208,7 @@ class QuantityFinder:
             ),
             "dew_point_temperature": (vapour and vapour.apply(physics.dew_point), "K"),
         }[name]
-        if own := {"air_pressure": "pressure", "geopotential_height": "height"}.get(
-            name
-        ):  # placed by the other
+        if own := _OF_LEVELS.get(name):  # it is placed by the other one
             grid = replace(grid, levels=tuple(found for found in grid.levels if found.quantity != own))
         return Quantity((Part(formula, grid),), units) if formula else None
 
@@ -302,9 +279,8 @@ def _direction(variable: Variable, axis: int) -> tuple[xr.Variable, xr.Variable]
         return xr.Variable((), float(axis == 0)), xr.Variable((), float(axis == 1))
     # x is the grid's last dimension, unless the file has them the other way round.
     order = list(east.along[-2:])
-    if order[0].lower().startswith(("x", "rlon", "lon")) and not order[1].lower().startswith(
-        ("x", "rlon", "lon")
-    ):
+    is_x = [dim.lower().startswith(("x", "rlon", "lon")) for dim in order]
+    if is_x == [True, False]:
         order.reverse()
     values = [
         own.values.reshape(-1, *own.values.shape[-2:]) if east.along != east.dims else own.values

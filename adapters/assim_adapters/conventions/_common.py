@@ -10,6 +10,8 @@ import assim
 GRAVITY = 9.80665
 SEA_LEVEL, POTENTIAL = "sea_surface_height_above_geoid", "sea_water_potential_temperature"
 PRACTICAL, CURRENT = "sea_water_practical_salinity", "sea_water_velocity"
+CONSERVATIVE, ABSOLUTE = "sea_water_conservative_temperature", "sea_water_absolute_salinity"
+TEOS10 = {POTENTIAL: (CONSERVATIVE, "degC"), PRACTICAL: (ABSOLUTE, "g kg-1")}
 
 
 def text_times(variable: xr.Variable) -> xr.Variable:
@@ -28,22 +30,41 @@ def provide_all(
     model: assim.Description, quantities: Mapping[str, tuple[str, ...]], near_surface: bool = False
 ) -> list[str]:
     """Each standard name has its units, and the names under which it may be. Gives those that are there."""
-    found = {standard: model.first(*names) for standard, (_, *names) in quantities.items()}
-    for standard, name in found.items():
-        model.provide(standard, name, quantities[standard][0], near_surface)
-    return [name for name in found.values() if name]
+    found = []
+    for standard, (units, *names) in quantities.items():
+        if not (name := model.first(*names)):
+            continue
+        # A label of TEOS-10 is never a leftover, as the older ones may be.
+        if standard in TEOS10 and model.array(name).attrs.get("standard_name") == TEOS10[standard][0]:
+            standard, units = TEOS10[standard]
+        model.provide(standard, name, units, near_surface)
+        found.append(name)
+    return found
 
 
-def renamed(formula: assim.Formula, dim: str, to: str, size: int | None = None) -> assim.Formula:
-    """Its first `size` points along a dimension, or all, along another."""
-    return formula.averaged(dim, to, np.arange(size or formula.sizes.get(dim, 1))[:, None])
+def evolving(model: assim.Description, *dims: str) -> list[str]:
+    """The variables on these dimensions that are no part of the grid."""
+    return [name for name in model.matching(dims=dims) if name not in model.fixed]
+
+
+def require_size(model: assim.Description, grid: tuple[int, ...], names: list[str]) -> None:
+    """A grid that is a point too large or too small would else pass for a staggered one."""
+    for name in names:
+        if len(own := tuple(model.sizes(name).values())[-2:]) == 2 and own != grid[-2:]:
+            raise assim.InputError(
+                f"the grid, of {grid[-2]} × {grid[-1]} cells, does not fit the members' {name!r}, of "
+                f"{own[0]} × {own[1]}"
+            )
 
 
 def between_levels(formula: assim.Formula, dim: str, to: str, size: int) -> assim.Formula:
     """From layers to the interfaces around them, or from interfaces to the layers between them."""
-    count = formula.sizes.get(dim, 1)
-    first = np.arange(size) - (size > count)
-    return formula.averaged(dim, to, np.stack([first, first + (size != count)], axis=1).clip(0, count - 1))
+    if size == (count := formula.sizes.get(dim, 1)) or count == 1:
+        return formula.averaged(dim, to, np.arange(size)[:, None])
+    places = np.arange(size) + (count - size) / 2
+    lower = np.floor(places).clip(0, count - 2).astype(np.intp)
+    share = places - lower  # beyond 0 or 1 at the outer interfaces
+    return formula.averaged(dim, to, np.stack([lower, lower + 1], 1), np.stack([1 - share, share], 1))
 
 
 def shifted(formula: assim.Formula, dim: str, step: int) -> assim.Formula:

@@ -22,11 +22,24 @@ _QUANTITIES = {
     "sea_surface_salinity": ("psu", "sss"),
 }
 _CURRENTS = {f"eastward_{CURRENT}": ("m s-1", "u", "unod"), f"northward_{CURRENT}": ("m s-1", "v", "vnod")}
+_ROTATED = (
+    "FESOM's currents lie along its rotated grid unless it ran with vec_autorotate; if its grid is not "
+    "rotated, give --conventions fesom:unrotated"
+)
 
 
 def _dim(model: assim.Description, *names: str) -> str:
     """The one of these that the members have."""
     return next((dim for dim in names if model.matching(dims=[dim])), names[0])
+
+
+def _nodes(model: assim.Description) -> tuple[np.ndarray, np.ndarray]:
+    if "lon" in model and "lat" in model:
+        return model.array("lon").values, model.array("lat").values
+    east, north = model.array("nodes").values
+    # Early versions wrote radians, and no units.
+    in_radians = np.abs(north).max() <= np.pi / 2 and np.abs(east).max() <= 2 * np.pi
+    return (np.degrees(east), np.degrees(north)) if in_radians else (east, north)
 
 
 class FESOM(assim.Conventions):
@@ -43,30 +56,15 @@ class FESOM(assim.Conventions):
 
     def describe(self, model: assim.Description) -> None:
         model.prognostic = [*provide_all(model, _QUANTITIES), "u", "v", "unod", "vnod"]
-        attrs, node, level = model.state.attrs, _dim(model, "nod2", "node"), _dim(model, "nz1", "nz_1")
-        if (
-            model.variant
-            or attrs.get("FESOM_autorotate_back_to_geo")
-            or attrs.get("FESOM_force_rotation") == 0
-        ):
+        node, level = _dim(model, "nod2", "node"), _dim(model, "nz1", "nz_1")
+        if model.variant or model.state.attrs.get("FESOM_autorotate_back_to_geo"):
             provide_all(model, _CURRENTS)
         elif model.first("u", "unod"):
-            model.hints.append(
-                "FESOM's currents lie along its rotated grid unless it ran with vec_autorotate; if "
-                "its grid is "
-                "not rotated, give --conventions fesom:unrotated"
-            )
-        if "lon" in model and "lat" in model:
-            east, north = model.array("lon").values, model.array("lat").values
-        elif "nodes" in model:
-            east, north = model.array("nodes").values
-            if (
-                np.abs(north).max() <= np.pi / 2 and np.abs(east).max() <= 2 * np.pi
-            ):  # as early versions wrote
-                east, north = np.degrees(east), np.degrees(north)
-        else:
+            model.hints.append(_ROTATED)
+        if not model.first("lon", "nodes"):
             model.hints.append("FESOM's files have no positions, so give fesom.mesh.diag.nc as --grid")
             return
+        east, north = _nodes(model)
         if model.state.sizes.get(node, len(east)) != len(east):
             raise assim.InputError(
                 f"the mesh has {len(east)} nodes, and the members have {model.state.sizes[node]}"

@@ -4,7 +4,15 @@ import numpy as np
 import xarray as xr
 
 import assim
-from assim_adapters.conventions._common import CURRENT, PRACTICAL, SEA_LEVEL, corners, provide_all, text_times
+from assim_adapters.conventions._common import (
+    CURRENT,
+    PRACTICAL,
+    SEA_LEVEL,
+    corners,
+    evolving,
+    provide_all,
+    text_times,
+)
 
 _QUANTITIES = {
     "sea_water_temperature": ("degC", "temp"),
@@ -41,7 +49,7 @@ class FVCOM(assim.Conventions):
             nodes = model.array(east).values, model.array(north).values
             model.add_mesh(corners(model, "nv"), ("node",), nodes, "nele", units=units)
         for flag in model.matching("wet_(nodes|cells)"):
-            model.mask_dry([name for name in model.matching() if name not in model.fixed], flag)
+            model.mask_dry(evolving(model), flag)
         for dim in (dim for dim in ("siglay", "siglev") if dim in model):
             terms = f"sigma: {dim} eta: zeta depth: h"
             model.array(dim).attrs |= {"standard_name": "ocean_sigma_coordinate", "formula_terms": terms}

@@ -22,27 +22,29 @@ class GEOS(assim.Conventions):
         return {"nf", "Xdim", "Ydim"} <= {*file.dims}
 
     def describe(self, model: assim.Description) -> None:
-        model.prognostic, model.without_land = (
-            [*provide_all(model, _QUANTITIES), "DELP", "QL", "QI", "O3"],
-            True,
-        )
+        model.prognostic = [*provide_all(model, _QUANTITIES), "DELP", "QL", "QI", "O3"]
+        model.without_land = True
         model.fixed = model.matching(
             r"PHIS|(corner_)?l(on|at)s|AREA|FR(LAND|LAKE|OCEAN|LANDICE)|contacts|anchor"
         )
-        if "lons" in model and "lats" in model:
-            model.place(model.matching(dims=["Xdim", "Ydim"]), model["lons"], model["lats"])
-        else:
+        if "lons" not in model or "lats" not in model:
             raise assim.InputError(
                 "GEOS's Xdim and Ydim are no positions; give a file with lons and lats as --grid"
             )
-        if "lev" not in model or str(model.array("lev").attrs.get("units")).lower() in ("hpa", "pa"):
+        model.place(model.matching(dims=["Xdim", "Ydim"]), model["lons"], model["lats"])
+        if "lev" in model and str(model.array("lev").attrs.get("units")).lower() in (
+            "hpa",
+            "pa",
+            "mb",
+            "millibar",
+        ):
             return
-        if "PL" in model or "DELP" in model:
-            model.add_levels(
-                "lev",
-                "pressure",
-                model["PL"] if "PL" in model else model["DELP"].running_sum("lev", 0.5) + _TOP,
-            )
+        if "PL" in model:
+            model.add_levels("lev", "pressure", model["PL"])
+        elif "DELP" in model:
+            model.add_levels("lev", "pressure", model["DELP"].running_sum("lev", 0.5) + _TOP)
+        elif "lev" in model.state.dims:
+            model.hints.append("GEOS's pressure needs PL or DELP in the members' files")
         if "H" in model:
             model.add_levels("lev", "height", model["H"])
         model.add_levels("lev", "pressure", None)

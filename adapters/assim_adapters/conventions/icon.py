@@ -11,6 +11,7 @@ from assim_adapters.conventions._common import (
     SEA_LEVEL,
     between_levels,
     corners,
+    evolving,
     provide_all,
 )
 
@@ -33,6 +34,7 @@ _HOLDERS = {
     "height": ("z_mc", "zg", "z_ifc", "zghalf", "HHL"),
 }
 _FIXED = r"wet_[ce]|lsm_.*|z_mc|z_ifc|zg(half)?|HHL|topography_c|fr_land|cell_area|tot_prec|acc.*"
+_TIME_LEVEL = r"(\.TL\d)?"
 
 
 class ICON(assim.Conventions):
@@ -45,82 +47,71 @@ class ICON(assim.Conventions):
     def times(self, file: xr.Dataset) -> xr.Variable | None:
         if "time" not in file.variables or "%Y%m%d" not in str(file.variables["time"].attrs.get("units")):
             return None
-        days, shares = np.divmod(file.variables["time"].values.astype(np.float64), 1)
-        dates = [
-            np.datetime64(f"{day // 10000:04}-{day // 100 % 100:02}-{day % 100:02}", "s")
-            for day in days.astype(int).flat
-        ]
-        return xr.Variable(
-            file.variables["time"].dims,
-            np.reshape(dates, days.shape) + np.rint(shares * 86400).astype("m8[s]"),
-        )
+        time = file.variables["time"]
+        days, shares = np.divmod(time.values.astype(np.float64), 1)
+        dates = [f"{day // 10000:04}-{day // 100 % 100:02}-{day % 100:02}" for day in days.astype(int).flat]
+        seconds = np.rint(shares * 86400).astype("m8[s]")
+        return xr.Variable(time.dims, np.array(dates, "M8[s]").reshape(time.shape) + seconds)
 
     def describe(self, model: assim.Description) -> None:
         model.fixed = model.matching(_FIXED)
-        for point in "cev":
-            if f"{point}lon" in model:
-                units = (
-                    "degrees"
-                    if str(model.array(f"{point}lon").attrs.get("units")).startswith("deg")
-                    else "radians"
-                )
-                model.place(model.matching(), model[f"{point}lon"], model[f"{point}lat"], units)
+        self._mesh(model)
+        # The soil under the atmosphere has depths too.
+        of_air = model.matching(rf"(temp|ta|pres.*|pfull|theta_v|qv|[tw]_so){_TIME_LEVEL}")
+        if not of_air and (model.first("wet_c", "to", "so", "t_acc", "zos") or "depth" in model.state.dims):
+            self._sea(model)
+        else:
+            self._air(model)
+
+    def _mesh(self, model: assim.Description) -> None:
+        for point in (point for point in "cev" if f"{point}lon" in model):
+            units = "degrees" if "deg" in str(model.array(f"{point}lon").attrs.get("units")) else "radians"
+            model.place(model.matching(), model[f"{point}lon"], model[f"{point}lat"], units)
         if not model.placed:
             model.hints.append(
                 "these files have no positions, so give the grid file that ICON ran on as --grid"
             )
-        elif all(name in model for name in ("vertex_of_cell", "vlon", "vlat")):
-            faces, nodes = (
-                corners(model, "vertex_of_cell"),
-                [np.degrees(model.array(own).values) for own in ("vlon", "vlat")],
-            )
-            for dim in {
-                dim for name in model.placed for dim, size in model.sizes(name).items() if size == len(faces)
-            }:
-                model.add_mesh(faces, (), (nodes[0], nodes[1]), dim)
-        (
-            self._sea
-            if model.first("wet_c", "to", "so", "t_acc", "zos") or "depth" in model.state.dims
-            else self._air
-        )(model)
+        elif all(name in model for name in ("vertex_of_cell", "vlon", "vlat", "clon")):
+            faces, cells = corners(model, "vertex_of_cell"), model.array("clon")
+            nodes = np.degrees(model.array("vlon").values), np.degrees(model.array("vlat").values)
+            if len(faces) == cells.size:
+                model.add_mesh(faces, (), nodes, str(cells.dims[0]))
 
     def _sea(self, model: assim.Description) -> None:
         model.prognostic = [*provide_all(model, _OF_SEA), "normal_velocity"]
-        fields = [name for name in model.matching() if name not in model.fixed]
-        for wet in (model[name] for name in ("wet_c", "wet_e") if name in model):
-            model.mask([name for name in fields if len(model.sizes(name)) > 1], wet)
-            model.mask(
-                fields, wet.at(min(wet.sizes, key=wet.sizes.__getitem__), 0) if len(wet.sizes) > 1 else wet
-            )
+        masks = [model[name] for name in ("wet_c", "wet_e") if name in model]
+        if "lsm_c" in model and "wet_c" not in model:
+            masks.append(model["lsm_c"].apply(np.less, 0.0))
+        for wet in masks:
+            model.mask(evolving(model), wet)
+            if len(wet.sizes) > 1:  # and its top for the fields of the surface
+                model.mask(evolving(model), wet.at(next(iter(wet.sizes)), 0))
+        if not masks:
+            model.hints.append("ICON's mask is wet_c, so give a file that has it as --grid")
 
     def _air(self, model: assim.Description) -> None:
-        model.prognostic = [
-            *provide_all(model, _OF_AIR),
-            *model.matching(r"(vn|w|rho|theta_v|exner|q[vcirsg])(\.TL\d)?|pres"),
-        ]
-        model.without_land = True
-        holders = {
-            quantity: [model[name] for name in names if name in model] for quantity, names in _HOLDERS.items()
-        }
-        # A restart has no temperature or pressure, and may have several time levels.
-        exner, theta, vapour = (model.matching(rf"{name}(\.TL\d)?") for name in ("exner", "theta_v", "qv"))
+        model.prognostic, model.without_land = provide_all(model, _OF_AIR), True
+        model.prognostic += model.matching(rf"(vn|w|rho|theta_v|exner|q[vcirsg]){_TIME_LEVEL}|pres")
+        holders = {key: [model[name] for name in names if name in model] for key, names in _HOLDERS.items()}
+        # A restart has no temperature or pressure. Of several time levels, it does not tell the current one.
+        exner, theta, vapour = (model.matching(name + _TIME_LEVEL) for name in ("exner", "theta_v", "qv"))
         if len(exner) == len(theta) == len(vapour) == 1:
             holders["pressure"].append(1e5 * model[exner[0]] ** 3.5)
-            model.provide(
-                "air_temperature", model[theta[0]] * model[exner[0]] / (1 + 0.608 * model[vapour[0]]), "K"
-            )
+            virtual = model[theta[0]] * model[exner[0]]
+            model.provide("air_temperature", virtual / (1 + 0.608 * model[vapour[0]]), "K")
             model.provide("specific_humidity", vapour[0], "kg kg-1")
-        dims = {
-            dim: size
-            for name in model.matching()
-            for dim, size in model.sizes(name).items()
-            if dim.startswith(("height", "layers"))
-        }
-        for dim, size in dims.items():
-            if dim in model and "units" in model.array(dim).attrs:  # true heights, as of the wind at 10 m
-                continue
-            for quantity, formulas in holders.items():
-                along = [(formula, list(formula.sizes)[-2]) for formula in formulas if len(formula.sizes) > 1]
-                for formula, own in sorted(along, key=lambda found: abs(found[0].sizes[found[1]] - size))[:1]:
-                    if abs(formula.sizes[own] - size) <= 1:
-                        model.add_levels(dim, quantity, between_levels(formula, own, dim, size))
+        for dim in (dim for dim in map(str, model.state.dims) if dim.startswith(("height", "layers"))):
+            if dim not in model or "units" not in model.array(dim).attrs:  # else they are true heights
+                for quantity, formulas in holders.items():
+                    self._levels(model, dim, quantity, formulas)
+
+    def _levels(
+        self, model: assim.Description, dim: str, quantity: str, holders: list[assim.Formula]
+    ) -> None:
+        """From a holder on the same levels, or else on those between or around them."""
+        size = model.state.sizes[dim]
+        for gap in (0, 1):
+            for holder in (holder for holder in holders if len(holder.sizes) > 1):
+                if abs(holder.sizes[own := list(holder.sizes)[-2]] - size) == gap:
+                    model.add_levels(dim, quantity, between_levels(holder, own, dim, size))
+                    return

@@ -12,13 +12,16 @@ import assim
 from assim_adapters.conventions._common import CURRENT, POTENTIAL, PRACTICAL, SEA_LEVEL, provide_all, shifted
 
 _FLAT = re.compile(
-    r"EtaN|EtaH|dEtaHdt|Phi_rLow|dPhiNH|si(?!TICES)\w*(?<!n)"
+    r"Eta[NH]|dEtaHdt|Phi_rLow|dPhiNH|si(?!TICES)\w*(?<!n)"
 )  # a pickup's fields without levels
-_QUANTITIES = {
-    POTENTIAL: ("degC", "Theta", "THETA"),
-    PRACTICAL: ("psu", "Salt", "SALT"),
-    SEA_LEVEL: ("m", "EtaN", "ETAN"),
+_QUANTITIES = {  # in pickups, diagnostics and dumps of the state
+    POTENTIAL: ("degC", "Theta", "THETA", "T"),
+    PRACTICAL: ("psu", "Salt", "SALT", "S"),
+    SEA_LEVEL: ("m", "EtaN", "ETAN", "Eta"),
 }
+_CURRENTS = (("Uvel", "Vvel"), ("UVEL", "VVEL"), ("U", "V"))
+_SIDES = {"W": r"Uvel|UVEL|U|GuNm\d|siUICE", "S": r"Vvel|VVEL|V|GvNm\d|siVICE", "C": ".*"}
+_SHIFTS = {"W": (0.0, -0.5), "S": (-0.5, 0.0), "C": (0.0, 0.0)}
 _TILE = "mitgcm_tile"  # the attribute of a field: the start and the whole size along j, and then along i
 
 
@@ -44,19 +47,15 @@ def _fields(path: Path, meta: dict[str, list[str]]) -> dict[str, dict[str, Any]]
         own = [levels] * (name in deep) + shape
         sizes = {dim: size for dim, size in zip("kji"[-len(own) :], own, strict=True) if size > 1 or tile}
         attrs = {_TILE: np.array(tile)} if tile else {}
-        fields[name] = {
-            "dims": list(sizes),
-            "shape": list(sizes.values()),
-            "dtype": dtype,
-            "offset": offset,
-            "attrs": attrs,
-        }
+        form = {"dims": list(sizes), "shape": list(sizes.values())}
+        fields[name] = form | {"dtype": dtype, "offset": offset, "attrs": attrs}
         offset += math.prod(own) * dtype.itemsize
     return fields
 
 
 class MITgcm(assim.Conventions):
     title = "MITgcm"
+    variants = ("cartesian",)
 
     def binary_fields(self, path: Path) -> dict[str, dict[str, Any]] | None:
         if path.suffix != ".data":
@@ -64,9 +63,7 @@ class MITgcm(assim.Conventions):
         try:
             return _fields(path, _read_meta(path.with_suffix(".meta")))
         except (OSError, KeyError, ValueError, TypeError, IndexError) as error:
-            reason = getattr(error, "strerror", None) or (
-                f"it lacks {error}" if isinstance(error, KeyError) else error
-            )
+            reason = f"it lacks {error}" if isinstance(error, KeyError) else getattr(error, "strerror", error)
             raise assim.InputError(
                 f"cannot read {path.with_suffix('.meta')}, which tells the form of {path.name}: {reason}"
             ) from None
@@ -75,44 +72,50 @@ class MITgcm(assim.Conventions):
         return [path.with_suffix(".meta")]
 
     def part(self, file: xr.Dataset, name: str) -> dict[str, tuple[int, ...]]:
-        tile = next(
-            (own.attrs[_TILE].tolist() for own in file.variables.values() if _TILE in own.attrs), None
-        )
-        return {"j": tuple(tile[:2]), "i": tuple(tile[2:])} if tile else {}
+        tiles = [own.attrs[_TILE].tolist() for own in file.variables.values() if _TILE in own.attrs]
+        return {"j": tuple(tiles[0][:2]), "i": tuple(tiles[0][2:])} if tiles else {}
 
     def describe(self, model: assim.Description) -> None:
-        u, v = model.first("Uvel", "UVEL") or "Uvel", model.first("Vvel", "VVEL") or "Vvel"
-        model.prognostic = [*provide_all(model, _QUANTITIES), u, v, "EtaH", *model.matching(r"pTr\w\w")]
+        model.prognostic = provide_all(model, _QUANTITIES) + model.matching(r"[UV](vel|VEL)?|EtaH|pTr\w\w")
         if not all(name in model for name in ("XC", "YC", "RC", "hFacC")):
             model.hints.append("give MITgcm's XC, YC, RC and hFacC as the grid, as in --grid 'grid/*.data'")
-        if "XC" not in model or "YC" not in model:
-            return
-        rows, columns = model.array("XC").shape
-        units = (
-            "degrees"
-            if np.abs(model.array("YC").values).max() <= 90 and np.abs(model.array("XC").values).max() <= 720
-            else "m"
-        )
+        if "RC" in model and model.matching(dims=["k"]):
+            if (depths := np.abs(model.array("RC").values)).size != model.state.sizes["k"]:
+                raise assim.InputError(
+                    f"the grid's RC has {depths.size} levels, and the members have {model.state.sizes['k']}"
+                )
+            model.add_levels("k", "depth", xr.Variable("k", depths))
+        left, sides = model.matching(), {}
+        for side, pattern in _SIDES.items():
+            sides[side] = [name for name in left if re.fullmatch(pattern, name)]
+            left = [name for name in left if name not in sides[side]]
+            self._mask(model, side, sides[side])
+        if "XC" in model and "YC" in model:
+            self._place(model, sides)
+
+    def _mask(self, model: assim.Description, side: str, names: list[str]) -> None:
+        if own := model.first(f"hFac{side}", "hFacC"):
+            wet = model[own].apply(np.sign)
+            wet = wet if own == f"hFac{side}" else shifted(wet, "i" if side == "W" else "j", -1)
+            model.mask(names, wet)
+            if len(wet.sizes) > 2:
+                level = next(iter(wet.sizes))
+                model.mask(names, wet.running_sum(level, 1.0).at(level, -1).apply(np.sign))
+
+    def _place(self, model: assim.Description, sides: dict[str, list[str]]) -> None:
+        east, north = model.array("XC").values, model.array("YC").values
+        on_sphere = not model.variant and np.abs(north).max() <= 90 and np.abs(east).max() <= 720
         # A cubed sphere's faces lie side by side in the file, and a polar cap grid's one above another.
+        rows, columns = east.shape
         has_faces = (
-            units == "degrees" and "AngleCS" in model and (columns == 6 * rows or rows == 13 * columns)
+            on_sphere and np.ptp(east, axis=0).max() > 90 and (columns == 6 * rows or rows == 13 * columns)
         )
+        for side, names in sides.items():
+            shift = _SHIFTS["C" if has_faces else side]
+            model.place(names, model["XC"], model["YC"], "degrees" if on_sphere else "m", shift)
         if has_faces:
             model.add_mesh(None, ("j", "i"))
-        else:
-            turn = (model["AngleCS"], model["AngleSN"]) if "AngleCS" in model and "AngleSN" in model else None
+            return
+        turn = (model["AngleCS"], model["AngleSN"]) if "AngleCS" in model and "AngleSN" in model else None
+        for u, v in _CURRENTS:
             model.provide_vector(CURRENT, u, v, turn=turn)
-        sides = {
-            "W": model.matching(r"Uvel|UVEL|GuNm\d|siUICE"),
-            "S": model.matching(r"Vvel|VVEL|GvNm\d|siVICE"),
-        }
-        sides["C"] = [name for name in model.matching() if name not in (*sides["W"], *sides["S"])]
-        for side, shift in (("W", (0.0, -0.5)), ("S", (-0.5, 0.0)), ("C", (0.0, 0.0))):
-            model.place(sides[side], model["XC"], model["YC"], units, (0.0, 0.0) if has_faces else shift)
-            if own := model.first(f"hFac{side}", "hFacC"):
-                wet = model[own].apply(np.sign)
-                wet = wet if own == f"hFac{side}" else shifted(wet, "i" if side == "W" else "j", -1)
-                model.mask(sides[side], wet)
-                model.mask(sides[side], wet.running_sum("k", 1.0).at("k", -1).apply(np.sign))
-        if "RC" in model and model.array("RC").size == model.state.sizes.get("k"):
-            model.add_levels("k", "depth", xr.Variable("k", np.abs(model.array("RC").values)))

@@ -30,6 +30,11 @@ _OF_AIR = {
     "northward_wind": ("m s-1", "uReconstructMeridional"),
     "surface_air_pressure": ("Pa", "surface_pressure"),
 }
+_NEAR_SURFACE = {
+    "air_temperature": ("K", "t2m"),
+    "eastward_wind": ("m s-1", "u10"),
+    "northward_wind": ("m s-1", "v10"),
+}
 _OF_SEA = {
     POTENTIAL: ("degC", "temperature"),
     PRACTICAL: ("psu", "salinity"),
@@ -43,16 +48,15 @@ class MPAS(assim.Conventions):
     title = "MPAS"
 
     def recognises(self, file: xr.Dataset) -> bool:
-        return "nCells" in file.dims
+        marks = {"nVertLevels", "nEdges", "Time", "xtime", "lonCell", "on_a_sphere"}
+        return "nCells" in file.dims and not marks.isdisjoint([*file.dims, *file.variables, *file.attrs])
 
     def times(self, file: xr.Dataset) -> xr.Variable | None:
         return text_times(file.variables["xtime"]) if "xtime" in file.variables else None
 
     def describe(self, model: assim.Description) -> None:
-        model.fixed, is_plane = (
-            model.matching(_FIXED),
-            str(model.state.attrs.get("on_a_sphere")).strip() == "NO",
-        )
+        model.fixed, attrs = model.matching(_FIXED), model.state.attrs
+        is_plane = str(attrs.get("on_a_sphere")).strip() == "NO"
         east, north, units = ("x", "y", "m") if is_plane else ("lon", "lat", "radians")
         for point, dim in _POINTS.items():
             if east + point in model and north + point in model:
@@ -61,13 +65,15 @@ class MPAS(assim.Conventions):
             model.hints.append(
                 "these files have no mesh of their own, so give MPAS's init or static file as --grid"
             )
-        if "cellsOnVertex" in model and not (
-            is_plane and str(model.state.attrs.get("is_periodic")).strip() == "YES"
-        ):
+        # The triangles of a periodic plane reach from one side to the other.
+        if "cellsOnVertex" in model and not (is_plane and str(attrs.get("is_periodic")).strip() == "YES"):
             model.add_mesh(corners(model, "cellsOnVertex"), ("nCells",))
         if "cellsOnEdge" in model:
             model.stagger("nCells", "nEdges", corners(model, "cellsOnEdge"))
-        (self._sea if model.first("layerThickness", "salinity", "normalVelocity") else self._air)(model)
+        if model.first("layerThickness", "salinity", "normalVelocity", "maxLevelCell", "ssh"):
+            self._sea(model)
+        else:
+            self._air(model)
 
     def _air(self, model: assim.Description) -> None:
         model.prognostic = [*provide_all(model, _OF_AIR), *model.matching("u|w|rho(_zz)?|theta_m|q[crisg]")]
@@ -79,23 +85,13 @@ class MPAS(assim.Conventions):
         elif "rho" in model and "theta" in model:
             theta = model["theta"] * (1 + _MOIST * model["qv"] if "qv" in model else 1.0)
             pressure = 1e5 * (_GAS * model["rho"] * theta / 1e5) ** 1.4
-        for dim in {"nVertLevels", "nVertLevelsP1"} & {*model.state.dims}:
+        for dim in (dim for dim in ("nVertLevels", "nVertLevelsP1") if dim in model.state.dims):
+            size = model.state.sizes[dim]
             if pressure:
-                model.add_levels(
-                    dim, "pressure", between_levels(pressure, "nVertLevels", dim, model.state.sizes[dim])
-                )
+                model.add_levels(dim, "pressure", between_levels(pressure, "nVertLevels", dim, size))
             if "zgrid" in model:
-                model.add_levels(
-                    dim,
-                    "height",
-                    between_levels(model["zgrid"], "nVertLevelsP1", dim, model.state.sizes[dim]),
-                )
-        near = {
-            "air_temperature": ("K", "t2m"),
-            "eastward_wind": ("m s-1", "u10"),
-            "northward_wind": ("m s-1", "v10"),
-        }
-        provide_all(model, near, near_surface=True)
+                model.add_levels(dim, "height", between_levels(model["zgrid"], "nVertLevelsP1", dim, size))
+        provide_all(model, _NEAR_SURFACE, near_surface=True)
         self._from_edges(model, "u", "wind", "uReconstructZonal")
 
     def _sea(self, model: assim.Description) -> None:
@@ -119,12 +115,9 @@ class MPAS(assim.Conventions):
         edges = corners(model, "edgesOnCell")
         edges[np.arange(edges.shape[1]) >= model.array("nEdgesOnCell").values[:, None]] = -1
         angles = model.array("angleEdge").values[edges]
-        weights = np.linalg.pinv(
-            np.stack([np.cos(angles), np.sin(angles)], axis=2) * (edges >= 0)[:, :, None]
-        )
-        for way, own in zip(("eastward", "northward"), weights.transpose(1, 0, 2), strict=True):
-            model.provide(
-                f"{way}_{kind}",
-                model[normal].apply(np.nan_to_num).averaged("nEdges", "nCells", edges, own),
-                "m s-1",
-            )
+        normals = np.stack([np.cos(angles), np.sin(angles)], axis=2) * (edges >= 0)[:, :, None]
+        flow = model[normal].apply(np.nan_to_num)  # none crosses a masked edge
+        for way, weights in zip(
+            ("eastward", "northward"), np.linalg.pinv(normals).swapaxes(0, 1), strict=True
+        ):
+            model.provide(f"{way}_{kind}", flow.averaged("nEdges", "nCells", edges, weights), "m s-1")

@@ -11,9 +11,9 @@ from assim_adapters.conventions._common import (
     POTENTIAL,
     PRACTICAL,
     SEA_LEVEL,
-    numbered,
+    TEOS10,
     provide_all,
-    renamed,
+    require_size,
     shifted,
 )
 
@@ -28,17 +28,55 @@ _STAGGERED = {
     "u": r"u[nbo]|uu_[nb]|ub2_b|uoce.*|uos|ssu.*|utau.*|[sv]ozo.*|e3u.*|u_ice",
     "v": r"v[nbo]|vv_[nb]|vb2_b|voce.*|vos|ssv.*|vtau.*|[sv]ome.*|e3v.*|v_ice",
 }
+_SURFACE = {
+    SEA_LEVEL: ("m", *_NAMES["ssh"]),
+    "sea_surface_temperature": ("degC", "tos", "sosstsst"),
+    "sea_surface_salinity": ("psu", "sos", "sosaline"),
+}
 _LEVELS = re.compile(r"depth[tuv]|nav_lev|z|olevel")
 _SHIFTS = {"t": (0.0, 0.0), "u": (0.0, 0.5), "v": (0.5, 0.0)}
+_UNTOLD = (
+    "NEMO's files do not tell its equation of state, so they are taken for potential temperature and "
+    "practical salinity; give --conventions nemo:eos80 if that is so, and else nemo:teos10"
+)
 
 
 def _at_point(formula: assim.Formula, point: str) -> assim.Formula:
-    return formula if point == "t" else shifted(formula, list(formula.sizes)[-1 if point == "u" else -2], 1)
+    """From the T points. A profile, as old versions' gdept_0 is, holds everywhere."""
+    if point == "t" or len(formula.sizes) < 2:
+        return formula
+    return shifted(formula, list(formula.sizes)[-1 if point == "u" else -2], 1)
 
 
-def _on_levels(formula: assim.Formula, dim: str, size: int) -> assim.Formula:
-    """Output may hold only the upper ones."""
-    return renamed(formula, next(iter(formula.sizes)), dim, size)
+def _grid_levels(model: assim.Description, dim: str) -> np.ndarray:
+    """Which of the grid's levels the members have, since output may hold only some."""
+    if dim.startswith("depth") and dim in model and (whole := model.first("gdept_1d", "nav_lev")):
+        gaps = np.abs(model.array(dim).values[:, None] / model.array(whole).values.ravel() - 1)
+        if gaps.min(axis=1).max() < 1e-3:
+            return gaps.argmin(axis=1)
+    return np.arange(model.state.sizes[dim])
+
+
+def _wet(model: assim.Description, point: str) -> assim.Formula | None:
+    """With the levels as its first dimension."""
+    if f"{point}mask" in model:
+        return model[f"{point}mask"]
+    if "tmask" in model:
+        return _at_point(model["tmask"], point)
+    if "bottom_level" not in model or "e3t_0" not in model:
+        return None
+    levels = model["e3t_0"].apply(np.ones_like).running_sum(next(iter(model.sizes("e3t_0"))), 1.0)
+    wet = levels.apply(np.less_equal, model["bottom_level"]) * levels.apply(
+        np.greater_equal, model.get("top_level") or 1
+    )
+    return _at_point(wet, point)
+
+
+def _depths(model: assim.Description) -> assim.Formula | None:
+    if "gdept_0" in model or "e3w_0" not in model:
+        return model.get("gdept_0")
+    steps, dim = model["e3w_0"], next(iter(model.sizes("e3w_0")))
+    return steps.running_sum(dim, 1.0) - steps.at(dim, 0) / 2  # the first step is twice the first depth
 
 
 class NEMO(assim.Conventions):
@@ -46,129 +84,84 @@ class NEMO(assim.Conventions):
     variants = ("eos80", "teos10")
 
     def recognises(self, file: xr.Dataset) -> bool:
-        has_axes = "time_counter" in file.variables and any(
-            str(name).startswith("nav_l") for name in file.variables
-        )
-        return (
-            has_axes or "DOMAIN_size_global" in file.attrs or {"glamt", "gphit", "e1t"} <= {*file.variables}
-        )
+        names = {*map(str, file.variables), *map(str, file.dims)}
+        has_axes = "time_counter" in names and any(re.match("nav_l|depth[tuvw]$", name) for name in names)
+        return has_axes or "DOMAIN_size_global" in file.attrs or {"glamt", "gphit", "e1t"} <= names
 
     def part(self, file: xr.Dataset, name: str) -> dict[str, tuple[int, ...]]:
         if (count := int(file.attrs.get("DOMAIN_number_total", 1))) == 1:
             return {}
         keys = ("position_first", "size_global", "halo_size_start", "halo_size_end")
         first, *others = (np.ravel(file.attrs.get(f"DOMAIN_{key}", [0, 0])).tolist() for key in keys)
-        return {dim: (first[k] - 1, *(own[k] for own in others)) for k, dim in enumerate("xy")} | {
-            "files": (count,)
-        }
+        parts = {dim: (first[k] - 1, *(own[k] for own in others)) for k, dim in enumerate("xy")}
+        return parts | {"files": (count,)}
 
     def describe(self, model: assim.Description) -> None:
         model.prognostic = [name for names in _NAMES.values() for name in names] + ["uu_n", "vv_n"]
         model.fixed = model.matching(r"nav_l.*|g(lam|phi|dep).*|e[123].*|.mask.*|ff_.|area.*")
-        points = {
-            point: {*model.matching(names), *model.matching(dims=[f"depth{point}"])}
-            for point, names in _STAGGERED.items()
-        }
-        points["t"] = {*model.matching()} - points["u"] - points["v"]
-        for point, own in points.items():
-            names = [
-                name
-                for name in model.matching()
-                if name in own and len(model.sizes(name)) > 1 and name[:4] != "nav_"
-            ]
-            if f"glam{point}" in model:
-                model.place(names, model[f"glam{point}"], model[f"gphi{point}"])
-            elif "nav_lon" in model:  # a restart has only those of the T points
-                unlisted = [
-                    name
-                    for name in names
-                    if "coordinates" not in {*model.state[name].attrs, *model.state[name].encoding}
-                ]
-                model.place(unlisted, model["nav_lon"], model["nav_lat"], shift=_SHIFTS[point])
+        # Cell bounds have the corners as their last dimension.
+        left = [name for name in model.matching("(?!nav_|bounds_).*") if len(model.sizes(name)) > 1]
+        if grid := model.first("glamt", "tmask", "bottom_level"):
+            require_size(model, model.array(grid).shape, [name for name in left if name in model.prognostic])
+        for point in "uvt":
+            own = model.matching(_STAGGERED.get(point, ".*")) + model.matching(dims=[f"depth{point}"])
+            names, left = [name for name in left if name in own], [name for name in left if name not in own]
+            self._place(model, point, names)
             self._masks_and_levels(model, point, names)
-        if not model.first("tmask", "bottom_level"):
+        if not model.masks:
             model.hints.append("NEMO's masks are in mesh_mask.nc or domain_cfg.nc, so give one as --grid")
-        self._quantities(model)
+        self._tracers(model)
+        provide_all(model, _SURFACE)
+        for u, v in zip(_NAMES["u"], _NAMES["v"], strict=True):
+            model.provide_vector(CURRENT, u, v)
+
+    def _place(self, model: assim.Description, point: str, names: list[str]) -> None:
+        if f"glam{point}" in model:
+            model.place(names, model[f"glam{point}"], model[f"gphi{point}"])
+        # Output names each variable's own positions. A restart has only those of the T points.
+        names = [
+            name
+            for name in names
+            if "coordinates" not in model.array(name).attrs | model.array(name).encoding
+        ]
+        for east, north in (("glamt", "gphit"), ("nav_lon", "nav_lat")):
+            if east in model and north in model:
+                is_own = (
+                    east == "nav_lon"
+                    and f"depth{point}" in model.state.dims
+                    and "deptht" not in model.state.dims
+                )
+                model.place(names, model[east], model[north], shift=_SHIFTS["t" if is_own else point])
 
     def _masks_and_levels(self, model: assim.Description, point: str, names: list[str]) -> None:
-        depths = model.get("gdept_0")
-        if not depths and "e3w_0" in model:  # the first of which is twice the first depth
-            dim = next(iter(model["e3w_0"].sizes))
-            depths = model["e3w_0"].running_sum(dim, 1.0) - model["e3w_0"].at(dim, 0) / 2
-        if mask := model.first(f"{point}mask"):
+        wet, depths = _wet(model, point), _depths(model)
+        if wet:
+            own = next(iter(wet.sizes))
             model.mask(
-                names,
-                model[mask].running_sum(dim := next(iter(model[mask].sizes)), 1.0).at(dim, -1).apply(np.sign),
+                names, wet.running_sum(own, 1.0).at(own, -1).apply(np.sign) if len(wet.sizes) > 2 else wet
             )
-        elif "bottom_level" in model:
-            model.mask(names, _at_point(model["bottom_level"].apply(np.sign), point))
-        for dim, size in ((str(dim), size) for dim, size in model.state.sizes.items()):
-            if not _LEVELS.fullmatch(dim) or not (
-                deep := [name for name in names if dim in model.sizes(name)]
-            ):
+        for dim in filter(_LEVELS.fullmatch, map(str, model.state.dims)):
+            if not (deep := [name for name in names if dim in model.array(name).dims]):
                 continue
-            if mask:
-                model.mask(deep, _on_levels(model[mask], dim, size))
-            elif "bottom_level" in model:
-                wet = model["bottom_level"].apply(np.greater_equal, numbered(model, dim))
-                wet *= (
-                    model["top_level"].apply(np.less_equal, numbered(model, dim))
-                    if "top_level" in model
-                    else 1.0
-                )
-                model.mask(
-                    deep,
-                    shifted(wet, list(model["bottom_level"].sizes)[-1 - (point == "v")], 1)
-                    if point != "t"
-                    else wet,
-                )
+            levels = _grid_levels(model, dim)[:, None]
+            if wet and len(wet.sizes) > 2:
+                model.mask(deep, wet.averaged(next(iter(wet.sizes)), dim, levels))
             if depths:
-                model.add_levels(dim, "depth", _on_levels(_at_point(depths, point), dim, size), names=deep)
+                own_depths = _at_point(depths, point).averaged(next(iter(depths.sizes)), dim, levels)
+                model.add_levels(dim, "depth", own_depths, names=deep)
             elif "nav_lev" in model and model.array("nav_lev").dims == (dim,):
                 model.add_levels(dim, "depth", model.array("nav_lev"), names=deep)
 
-    def _quantities(self, model: assim.Description) -> None:
-        temperature, salinity, u, v = (
-            model.first(*_NAMES[key]) or key for key in ("temperature", "salinity", "u", "v")
-        )
-        stated = " ".join(
-            f"{name} {model.state[name].attrs.get('standard_name', '')}"
-            for name in (temperature, salinity)
-            if name in model
-        )
-        known = (
-            model.variant
-            or "neos" in model
-            or re.search("_con|_abs|big|conservative|potential|practical", stated)
-        )
-        teos = (
-            model.variant == "teos10"
-            if model.variant
-            else bool(re.search("_con|_abs|big|conservative", stated))
-        )
-        teos |= not model.variant and "neos" in model and model.array("neos").values.flat[0] == -1
-        caveat = (
-            ""
-            if known
-            else (
-                "NEMO's files do not tell its equation of state, so they are taken for potential "
-                "temperature and "
-                "practical salinity; give --conventions nemo:eos80 if that is so, and else nemo:teos10"
-            )
-        )
-        model.provide(
-            "sea_water_conservative_temperature" if teos else POTENTIAL, temperature, "degC", caveat=caveat
-        )
-        model.provide(
-            "sea_water_absolute_salinity" if teos else PRACTICAL,
-            salinity,
-            "g kg-1" if teos else "psu",
-            caveat=caveat,
-        )
-        for name in (temperature, salinity) if model.variant else ():  # output may be mislabelled
-            if name in model:
-                model.array(name).attrs.pop("standard_name", None)
-        provide_all(model, {SEA_LEVEL: ("m", *_NAMES["ssh"])})
-        model.provide_vector(
-            CURRENT, u if u in model else v.replace("v", "u", 1), v if v in model else u.replace("u", "v", 1)
-        )
+    def _tracers(self, model: assim.Description) -> None:
+        names = [model.first(*_NAMES[key]) for key in ("temperature", "salinity")]
+        labels = " ".join(f"{name} {model.array(name).attrs.get('standard_name')}" for name in names if name)
+        if model.variant:  # which goes before the labels, since users write those themselves
+            is_teos10 = model.variant == "teos10"
+        elif "neos" in model:
+            is_teos10 = model.array("neos").values.flat[0] == -1
+        else:
+            is_teos10 = bool(re.search("_con|_abs|big", labels))
+        is_told = is_teos10 or model.variant or "neos" in model or re.search("potential|practical", labels)
+        for name, older in zip(names, ((POTENTIAL, "degC"), (PRACTICAL, "psu")), strict=True):
+            standard, units = TEOS10[older[0]] if is_teos10 else older
+            model.provide(standard, name, units, caveat="" if is_told else _UNTOLD)

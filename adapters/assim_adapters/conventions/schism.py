@@ -9,9 +9,10 @@ from assim_adapters.conventions._common import (
     POTENTIAL,
     PRACTICAL,
     SEA_LEVEL,
+    between_levels,
     corners,
+    evolving,
     provide_all,
-    renamed,
 )
 
 _QUANTITIES = {
@@ -44,13 +45,11 @@ class SCHISM(assim.Conventions):
                 model.provide(standard, model[name].at(dim, index), units)
         self._mesh(model)
         for flag in model.matching(_DRY):
-            model.mask_dry(
-                [name for name in model.matching() if name not in model.fixed], flag, marks_dry=True
-            )
+            model.mask_dry(evolving(model), flag, marks_dry=True)
 
         dim = "nVert" if "nVert" in model.state.dims else _LAYERS
         if heights := model.first("zCoordinates", "zcor"):
-            levels = renamed(model[heights], str(model.array(heights).dims[-1]), dim)
+            levels = between_levels(model[heights], _LAYERS, dim, model.state.sizes.get(dim, 1))
             # An observation at depth 0 is at the surface, also at low tide.
             model.add_levels(dim, "height", levels, [levels.at(dim, -1).apply(np.maximum, 0.0)])
         elif dim in model.state.dims:
@@ -63,12 +62,10 @@ class SCHISM(assim.Conventions):
             model.hints.append("these files have no mesh, so give one of SCHISM's out2d files as --grid")
             return
         east = model.array("SCHISM_hgrid_node_x")
-        flag = (
-            model.array("coordinate_system_flag").values.flat[0]
-            if "coordinate_system_flag" in model
-            else None
+        on_sphere = (
+            "coordinate_system_flag" in model and model.array("coordinate_system_flag").values.flat[0] == 2
         )
-        units = "degrees" if str(east.attrs.get("units")).startswith("deg") or flag == 2 else "m"
+        units = "degrees" if on_sphere or str(east.attrs.get("units")).startswith("deg") else "m"
         own = {dim: size for name in model.matching() for dim, size in model.sizes(name).items()}
         dims = {}
         for part, short in (("node", "node"), ("face", "elem"), ("edge", "side")):

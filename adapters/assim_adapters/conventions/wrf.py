@@ -13,6 +13,17 @@ _FIXED = (
     r"PB|PHB|MUB|ALB|HGT|F|E|(SIN|COS)ALPHA|MAPFAC.*|MF_.*|X(LAT|LONG|LAND).*|.*MASK|LU_INDEX|"
     r"(I_)?RAIN.*|AC.*|.*NC"
 )
+_QUANTITIES = {
+    "humidity_mixing_ratio": ("kg kg-1", "QVAPOR"),
+    "upward_air_velocity": ("m s-1", "W_2", "W"),
+    "surface_air_pressure": ("Pa", "PSFC"),
+}
+_AT_TWO_METRES = {"air_temperature": ("K", "T2"), "humidity_mixing_ratio": ("kg kg-1", "Q2")}
+
+
+def _now(model: assim.Description, name: str) -> str:
+    """A restart has two time levels, of which the second is the newer."""
+    return model.first(f"{name}_2") or name
 
 
 class WRF(assim.Conventions):
@@ -25,49 +36,39 @@ class WRF(assim.Conventions):
         return text_times(file.variables["Times"]) if "Times" in file.variables else None
 
     def describe(self, model: assim.Description) -> None:
-        def now(name: str) -> str:
-            """A restart has two time levels, of which the second is the newer."""
-            return model.first(f"{name}_2", name) or name
-
-        model.prognostic, model.fixed, model.without_land = (
-            model.matching(_PROGNOSTIC),
-            model.matching(_FIXED),
-            True,
-        )
+        model.prognostic, model.fixed = model.matching(_PROGNOSTIC), model.matching(_FIXED)
+        model.without_land = True
         for ending, dims in (("_U", ["west_east_stag"]), ("_V", ["south_north_stag"]), ("", [])):
             if f"XLONG{ending}" in model and f"XLAT{ending}" in model:
                 model.place(model.matching(dims=dims), model[f"XLONG{ending}"], model[f"XLAT{ending}"])
-
-        pressure = model["P"] + model["PB"] if "P" in model and "PB" in model else None
-        height = (
-            (model[now("PH")] + model["PHB"]) / _GRAVITY if now("PH") in model and "PHB" in model else None
-        )
-        for dim, size in (
-            (str(dim), size) for dim, size in model.state.sizes.items() if "bottom_top" in str(dim)
-        ):
-            if pressure:
-                model.add_levels(dim, "pressure", between_levels(pressure, "bottom_top", dim, size))
-            if height:
-                model.add_levels(dim, "height", between_levels(height, "bottom_top_stag", dim, size))
-        if "bottom_top" in model.state.dims and not pressure:
-            model.hints.append("WRF's pressure and temperature need P and PB in the members' files")
-
-        # Since version 4 the model steps THM, which may be moist, and writes the dry T beside it.
-        model.misleading = dict.fromkeys(model.matching("T(_2)?"), "air_temperature")
-        if now("T") in model:
-            model.provide("air_potential_temperature", model[now("T")] + _BASE_THETA, "K")
-        elif now("THM") in model and "QVAPOR" in model:
-            moisture = 1 + _MOIST * model["QVAPOR"] * float(model.state.attrs.get("USE_THETA_M", 1))
-            model.provide("air_potential_temperature", (model[now("THM")] + _BASE_THETA) / moisture, "K")
+        if not model.placed:
+            model.hints.append("these files lack XLONG and XLAT, so give a wrfinput file as --grid")
+        self._levels(model)
+        self._temperature(model)
         turn = (model["COSALPHA"], model["SINALPHA"]) if "COSALPHA" in model and "SINALPHA" in model else None
-        model.provide_vector("wind", now("U"), now("V"), turn=turn)
+        model.provide_vector("wind", _now(model, "U"), _now(model, "V"), turn=turn)
         model.provide_vector("wind", "U10", "V10", turn=turn, near_surface=True)
-        provide_all(model, {"air_temperature": ("K", "T2"), "humidity_mixing_ratio": ("kg kg-1", "Q2")}, True)
-        provide_all(
-            model,
-            {
-                "humidity_mixing_ratio": ("kg kg-1", "QVAPOR"),
-                "upward_air_velocity": ("m s-1", now("W")),
-                "surface_air_pressure": ("Pa", "PSFC"),
-            },
-        )
+        provide_all(model, _QUANTITIES)
+        provide_all(model, _AT_TWO_METRES, near_surface=True)
+
+    def _levels(self, model: assim.Description) -> None:
+        for quantity, departure, base, own, scale in (
+            ("pressure", "P", "PB", "bottom_top", 1.0),
+            ("height", _now(model, "PH"), "PHB", "bottom_top_stag", _GRAVITY),
+        ):
+            dims = [dim for dim in ("bottom_top", "bottom_top_stag") if model.matching(dims=[dim])]
+            if departure in model and base in model:
+                whole = (model[departure] + model[base]) / scale
+                for dim in dims:
+                    model.add_levels(dim, quantity, between_levels(whole, own, dim, model.state.sizes[dim]))
+            elif dims:
+                model.hints.append(f"WRF's {quantity} needs {departure} and {base} in the members' files")
+
+    def _temperature(self, model: assim.Description) -> None:
+        """Since version 4 the model steps THM, which may be moist, and writes the dry T beside it."""
+        model.misleading = dict.fromkeys(model.matching("T(_2)?"), "air_temperature")
+        if (dry := _now(model, "T")) in model:
+            model.provide("air_potential_temperature", model[dry] + _BASE_THETA, "K")
+        elif (moist := _now(model, "THM")) in model and "QVAPOR" in model:
+            moisture = 1 + _MOIST * model["QVAPOR"] * float(model.state.attrs.get("USE_THETA_M", 1))
+            model.provide("air_potential_temperature", (model[moist] + _BASE_THETA) / moisture, "K")

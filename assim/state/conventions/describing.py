@@ -7,13 +7,14 @@ import xarray as xr
 
 from assim.errors import InputError
 from assim.state.conventions.description import Description
-from assim.state.conventions.grid_file import with_grid
+from assim.state.conventions.grid_file import OF_GRID, with_grid
 from assim.state.conventions.masks import add_found_masks, add_named_masks
 from assim.state.conventions.meshes import add_cell_corners, add_ugrid_meshes
 from assim.state.conventions.parametric import add_parametric_levels
 from assim.state.conventions.plugin import PLAIN, Choice, find_conventions
 from assim.state.coordinates import is_angle
-from assim.state.meanings import classify, other_roles, with_coordinates
+from assim.state.formulas import Stored
+from assim.state.meanings import other_roles, with_coordinates
 from assim.state.references import FIXED
 from assim.state.units import METRES, PASCALS
 
@@ -64,6 +65,8 @@ def describe(
     model.family, _, model.variant = name.partition(":")
     model.title = family.title or model.family * (model.family != PLAIN)
     family.describe(model)
+    if grid is not None:
+        _check_sizes(model, state, grid)
     add_ugrid_meshes(model)
     add_cell_corners(model)
     add_parametric_levels(model)
@@ -93,7 +96,13 @@ def _add_holders(model: Description) -> None:
 
 
 def _add_standard_names(model: Description) -> None:
-    found = {name: str(model.state[name].attrs.get("standard_name", "")).strip() for name in model.fields}
+    # The conventions know better than a label, such as "eastward" on a component along the grid.
+    known = {name for vector in model.vectors.values() for name in (vector.x, vector.y)} | {*model.misleading}
+    known |= {own.formula.name for own in model.provided.values() if isinstance(own.formula, Stored)}
+    labels = {name: str(model.state[name].attrs.get("standard_name", "")).strip() for name in model.fields}
+    found = {
+        name: label for name, label in labels.items() if name not in known or _ALONG_GRID.fullmatch(label)
+    }
     # The fullest first: a model may give its temperature at 2 m the same standard name.
     names = sorted(
         (
@@ -118,12 +127,25 @@ def _add_standard_names(model: Description) -> None:
         )
 
 
+def _misfit(model: Description, grid: xr.Dataset) -> InputError:
+    own = {dim: size for name in model.fields for dim, size in model.sizes(name).items()}
+    return InputError(f"the grid, of sizes {dict(grid.sizes)}, does not fit the members, of sizes {own}")
+
+
+def _check_sizes(model: Description, state: xr.Dataset, grid: xr.Dataset) -> None:
+    """A grid that is a point too large or too small would else pass for a staggered one."""
+    across = {dim + OF_GRID for name in model.fields for dim in list(model.sizes(name))[-2:]}
+    for name in map(str, grid.variables):
+        if name in model and name not in state.variables and (found := model.state.variables[name]).ndim:
+            is_read = name in model.used or (not model.family and is_angle(name, found))
+            if is_read and not across.isdisjoint(found.dims[-2:] if found.ndim > 2 else found.dims):
+                raise _misfit(model, grid)
+
+
 def _check_grid(model: Description, state: xr.Dataset, grid: xr.Dataset) -> None:
-    """A grid of another size would else be passed over in silence."""
+    """A grid of which nothing fits would else be passed over in silence."""
     dims = {dim for name in model.fields for dim in model.sizes(name)}
     added = [str(name) for name in model.state.variables if name not in state.variables]
-    positions = [name for name in added if classify(name, model.state.variables[name]).kind != "unknown"]
     fitting = [name for name in added if model.sizes(name) and {*model.sizes(name)} <= dims]
-    if added and not (model.placed or model.masks or fitting) and (positions or model.family):
-        own = {dim: size for dim, size in state.sizes.items() if dim in dims}
-        raise InputError(f"the grid, of sizes {dict(grid.sizes)}, does not fit the members, of sizes {own}")
+    if any(map(model.sizes, added)) and not (model.placed or model.masks or model.levels or fitting):
+        raise _misfit(model, grid)

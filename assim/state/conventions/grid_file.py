@@ -7,6 +7,8 @@ import xarray as xr
 from assim.state.records import record_dims
 from assim.state.references import FIXED
 
+OF_GRID = "_of_grid"  # ends the name of a dimension that has another size in the state
+
 
 def with_grid(state: xr.Dataset, grid: xr.Dataset) -> xr.Dataset:
     """The state with what only the grid has. Dimensions that disagree are told apart."""
@@ -18,11 +20,13 @@ def with_grid(state: xr.Dataset, grid: xr.Dataset) -> xr.Dataset:
     }
     added = {}
     for name, found in grid.variables.items():
-        if name in state.variables or (name in grid.dims and found.dims != (name,)) or name in first:
+        # Of fields that share a dimension's name, only levels mean what that name says.
+        is_misnamed = name in grid.dims and found.dims != (name,) and "formula_terms" not in found.attrs
+        if name in state.variables or name in first or is_misnamed:
             continue
         found = found.isel(first, missing_dims="ignore") if len({*found.dims}) == found.ndim else found
         dims = tuple(
-            dim if state.sizes.get(dim, size) == size else f"{dim}_of_grid"
+            dim if state.sizes.get(dim, size) == size else f"{dim}{OF_GRID}"
             for dim, size in zip(found.dims, found.shape, strict=True)
         )
         alike = [own for own, shape in shapes.items() if shape == found.shape]

@@ -5,18 +5,23 @@ import re
 import numpy as np
 
 from assim.state.conventions.description import Description
-from assim.state.formulas import decoded
+from assim.state.formulas import Formula, decoded
 from assim.state.meanings import other_roles
 
-_NAME = re.compile(r"(?i).*(mask|lsm).*|(is_?)?(wet|dry|land|sea|ocean|water)(_.*)?")
+# Such as tmask, mask_rho and is_land, but not cloud_mask, sea_ice or water_temp.
+_NAME = re.compile(
+    r"(?i)(?=.*(mask|lsm|wet|dry|land|sea|ocean|water))"
+    r"(mask|lsm|ls|wet|dry|land|sea|ocean|water|is|util|rho|psi|cell|node|point|flag|binary|[23]d|[cefhstuvw_])+"
+)
 _SEA = re.compile(r"sea_(water|surface)|_sea_water")
+_AIR = re.compile(r"(?i)(\b|_)air|wind|rain|precip|cloud|snow|soil")
 _WORDS = {"land": False, "dry": False, "water": True, "sea": True, "ocean": True, "wet": True}
 
 
 def _stated_wet(attrs: dict) -> int | None:
     """The value that a flag's attributes call wet."""
-    if attrs.get("standard_name") == "sea_binary_mask":
-        return 1
+    if attrs.get("standard_name") in ("sea_binary_mask", "land_binary_mask"):
+        return int(attrs["standard_name"] == "sea_binary_mask")
     words = str(attrs.get("flag_meanings", "")).lower().split() or [
         str(attrs.get(f"option_{k}")).lower() for k in (0, 1)
     ]
@@ -63,29 +68,41 @@ def _zero_where(model: Description, flag: str, name: str) -> tuple[int | None, b
     return None, False
 
 
+def _is_blank(model: Description, name: str, land: Formula) -> bool:
+    """Whether a variable holds one and the same value wherever `land` is 1, and others elsewhere."""
+    if (fitted := model.fit(land, name)) is None:
+        return False
+    values = model.evaluate(model[name])
+    on_land = model.evaluate(fitted).set_dims(values.sizes).values == 1
+    known = values.values[on_land & ~np.isnan(values.values)]
+    return bool(known.size and (known == known[0]).all() and (values.values[~on_land] != known[0]).any())
+
+
 def _find(model: Description, flag: str) -> None:
     """A land mask must not mask the air above. So it counts for what is known to be the sea's, and for what
-    is exactly 0 on its land."""
+    holds no data on its land."""
     names = [name for name in _on_grid_of(model, flag) if name not in model.masks and name not in model.flags]
-    if not names or not _is_binary(decoded(flag, found := model.state.variables[flag])):
+    if not names or not _is_binary(values := decoded(flag, found := model.state.variables[flag])):
         return
+    zeros = {name: _zero_where(model, flag, name) for name in names}
     standard = {name: str(model.state[name].attrs.get("standard_name", "")) for name in names}
-    if (wet := _stated_wet(found.attrs)) is not None:
-        names = [name for name in names if not re.search("air_|wind", standard[name])]
-    else:
-        zeros = {name: _zero_where(model, flag, name) for name in names}
-        lands = {land for land, telling in zeros.values() if telling}
-        if found.attrs.get("standard_name") == "land_binary_mask":
-            lands = {1}
-        if len(lands) != 1:
-            model.fixed.append(flag)
-            return
+    names = [
+        name for name in names if _SEA.search(standard[name]) or not _AIR.search(f"{name} {standard[name]}")
+    ]
+    wet, blank = _stated_wet(found.attrs), []
+    if wet is not None:
+        blank = [name for name in names if _is_blank(model, name, model[flag].apply(np.not_equal, wet))]
+    elif len(lands := {zeros[name][0] for name in names if zeros[name][1]}) == 1:
         wet = int(lands == {0})
-        names = [
-            name
-            for name in names
-            if zeros[name][0] == 1 - wet or _is_zero(model, name) or _SEA.search(standard[name])
-        ]
+    else:
+        # A model's "water" may well start as zeros.
+        model.fixed += [flag] * ("mask" in flag.lower() or bool(np.nanmin(values) < np.nanmax(values)))
+        return
+    names = [
+        name
+        for name in names
+        if name in blank or zeros[name][0] == 1 - wet or _is_zero(model, name) or _SEA.search(standard[name])
+    ]
     model.mask_dry(names, flag, marks_dry=not wet)
 
 
@@ -100,11 +117,14 @@ def add_named_masks(model: Description) -> None:
         names = [name for name in _on_grid_of(model, flag) if role != "mask" or _goes_with(model, flag, name)]
         if _is_binary(decoded(flag, model.array(flag))):
             model.mask_dry(names, flag, marks_dry=role == "land")
-        else:  # a field that is 0 on land, or a count of wet levels
-            model.mask(
-                [*names, flag],
-                model[flag].apply(np.nan_to_num).apply(np.equal if role == "land" else np.not_equal, 0.0),
-            )
+            continue
+        # A field that is 0 on land, or a count of wet levels.
+        wet = model[flag].apply(np.nan_to_num).apply(np.equal if role == "land" else np.not_equal, 0.0)
+        if (
+            flag in model.varying and model.array(flag).dtype.kind == "f"
+        ):  # a current is 0 along the coast too
+            names = [name for name in names if _is_zero(model, name) or _is_blank(model, name, 1 - wet)]
+        model.mask([*names, flag], wet)
 
 
 def _goes_with(model: Description, flag: str, name: str) -> bool:
