@@ -26,13 +26,18 @@ def text_times(variable: xr.Variable) -> xr.Variable:
     return xr.Variable(dims, np.array(texts, object).reshape(values.shape))
 
 
+def held(model: assim.Description, *names: str) -> str:
+    """The first of these that the members hold. A grid file may be output too, and have a state of its own."""
+    return next((name for name in names if name in model.fields), "")
+
+
 def provide_all(
     model: assim.Description, quantities: Mapping[str, tuple[str, ...]], near_surface: bool = False
 ) -> list[str]:
     """Each standard name has its units, and the names under which it may be. Gives those that are there."""
     found = []
     for standard, (units, *names) in quantities.items():
-        if not (name := model.first(*names)):
+        if not (name := held(model, *names)):
             continue
         # A label of TEOS-10 is never a leftover, as the older ones may be.
         if standard in TEOS10 and model.array(name).attrs.get("standard_name") == TEOS10[standard][0]:

@@ -31,7 +31,7 @@ class FV3(assim.Conventions):
 
     def recognises(self, file: xr.Dataset) -> bool:
         names, dims = {*file.variables}, {*file.dims}
-        is_grid = "grid_lont" in names or {"x", "y", "tile"} <= names or {"geolon", "orog_raw"} <= names
+        is_grid = "grid_lont" in names or {"nxp", "nyp"} <= dims or {"geolon", "orog_raw"} <= names
         return ("xaxis_1" in dims and bool(names & _OF_RESTARTS)) or {"grid_xt", "pfull"} <= dims or is_grid
 
     def part(self, file: xr.Dataset, name: str) -> dict[str, tuple[int, ...]]:

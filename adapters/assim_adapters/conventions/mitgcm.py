@@ -37,9 +37,13 @@ def _fields(path: Path, meta: dict[str, list[str]]) -> dict[str, dict[str, Any]]
     whole, first, last = np.array(meta["dimList"], int).reshape(-1, 3)[::-1].T
     dtype, records = np.dtype(meta["dataprec"][0]).newbyteorder(">"), int(meta["nrecords"][0])
     names, shape = meta.get("fldList") or [path.name.partition(".")[0]], (last - first + 1).tolist()
+    if dtype.kind != "f" or len(whole) not in (2, 3) or not ((first >= 1) & (first <= last) & (last <= whole)).all():
+        raise ValueError("its dataprec or its dimList is none that MITgcm writes")
+    if len({*names}) < len(names):
+        raise ValueError("its fldList names a field twice")
     deep = [name for name in names if not _FLAT.fullmatch(name)] if records > len(names) else []
     levels, spare = divmod(records - len(names) + len(deep), len(deep) or 1)
-    if spare or (deep and len(shape) > 2) or (not deep and levels):
+    if spare or levels < 0 or (deep and len(shape) > 2) or (not deep and levels):
         raise ValueError(f"its {records} records do not divide among {', '.join(names)}")
     tile = [first[-2] - 1, whole[-2], first[-1] - 1, whole[-1]] if shape != whole.tolist() else []
     fields, offset = {}, 0

@@ -12,6 +12,7 @@ from assim_adapters.conventions._common import (
     add_layers,
     between_levels,
     corners,
+    held,
     numbered,
     provide_all,
     text_times,
@@ -78,11 +79,11 @@ class MPAS(assim.Conventions):
     def _air(self, model: assim.Description) -> None:
         model.prognostic = [*provide_all(model, _OF_AIR), *model.matching("u|w|rho(_zz)?|theta_m|q[crisg]")]
         model.without_land, pressure = True, None
-        if "pressure" in model:
+        if held(model, "pressure"):
             pressure = model["pressure"]
-        elif "pressure_p" in model and "pressure_base" in model:
+        elif held(model, "pressure_p") and "pressure_base" in model:
             pressure = model["pressure_p"] + model["pressure_base"]
-        elif "rho" in model and "theta" in model:
+        elif held(model, "rho") and held(model, "theta"):
             theta = model["theta"] * (1 + _MOIST * model["qv"] if "qv" in model else 1.0)
             pressure = 1e5 * (_GAS * model["rho"] * theta / 1e5) ** 1.4
         for dim in (dim for dim in ("nVertLevels", "nVertLevelsP1") if dim in model.state.dims):
@@ -91,6 +92,8 @@ class MPAS(assim.Conventions):
                 model.add_levels(dim, "pressure", between_levels(pressure, "nVertLevels", dim, size))
             if "zgrid" in model:
                 model.add_levels(dim, "height", between_levels(model["zgrid"], "nVertLevelsP1", dim, size))
+        if not pressure and "nVertLevels" in model.state.dims:
+            model.hints.append("MPAS's pressure needs pressure, pressure_p, or rho and theta in the members' files")
         provide_all(model, _NEAR_SURFACE, near_surface=True)
         self._from_edges(model, "u", "wind", "uReconstructZonal")
 
@@ -100,7 +103,7 @@ class MPAS(assim.Conventions):
         if "maxLevelCell" in model and "nVertLevels" in model.state.dims:
             wet = model["maxLevelCell"].apply(np.greater_equal, numbered(model, "nVertLevels"))
             model.mask(model.matching(dims=["nVertLevels"]), wet)
-        if "layerThickness" in model:
+        if held(model, "layerThickness"):
             floor = add_layers(model, "nVertLevels", model["layerThickness"])
             if "bottomDepth" in model:
                 model.provide(SEA_LEVEL, floor - model["bottomDepth"], "m")
@@ -108,7 +111,7 @@ class MPAS(assim.Conventions):
 
     def _from_edges(self, model: assim.Description, normal: str, kind: str, ready: str) -> None:
         """At each cell, the uniform flow that best fits the normal components on its edges."""
-        if ready in model or not all(
+        if held(model, ready) or not all(
             name in model for name in (normal, "edgesOnCell", "nEdgesOnCell", "angleEdge")
         ):
             return

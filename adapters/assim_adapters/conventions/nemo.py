@@ -12,6 +12,7 @@ from assim_adapters.conventions._common import (
     PRACTICAL,
     SEA_LEVEL,
     TEOS10,
+    held,
     provide_all,
     require_size,
     shifted,
@@ -153,7 +154,7 @@ class NEMO(assim.Conventions):
                 model.add_levels(dim, "depth", model.array("nav_lev"), names=deep)
 
     def _tracers(self, model: assim.Description) -> None:
-        names = [model.first(*_NAMES[key]) for key in ("temperature", "salinity")]
+        names = [held(model, *_NAMES[key]) for key in ("temperature", "salinity")]
         labels = " ".join(f"{name} {model.array(name).attrs.get('standard_name')}" for name in names if name)
         if model.variant:  # which goes before the labels, since users write those themselves
             is_teos10 = model.variant == "teos10"

@@ -4,7 +4,7 @@ import numpy as np
 import xarray as xr
 
 import assim
-from assim_adapters.conventions._common import CURRENT, POTENTIAL, PRACTICAL, SEA_LEVEL, evolving, provide_all
+from assim_adapters.conventions._common import CURRENT, POTENTIAL, PRACTICAL, SEA_LEVEL, evolving, held, provide_all
 
 _FIXED = (
     r"h|hraw|f|pm|pn|dndx|dmde|angle|(lon|lat|x|y|z)_.*|(wetdry_)?mask_.*|Cs_.*|sc_[rw]|hc|theta_[sb]|"
@@ -80,7 +80,7 @@ class ROMS(assim.Conventions):
         model.prognostic += provide_all(model, _QUANTITIES)
         turn = (model["angle"].apply(np.cos), model["angle"].apply(np.sin)) if "angle" in model else None
         model.provide_vector(CURRENT, "u", "v", turn=turn)
-        if "u" not in model or "v" not in model:
+        if not (held(model, "u") and held(model, "v")):
             model.prognostic += provide_all(model, _ROTATED)
 
     def _levels(self, model: assim.Description, dim: str) -> None:

@@ -3,7 +3,7 @@
 import xarray as xr
 
 import assim
-from assim_adapters.conventions._common import between_levels, provide_all, text_times
+from assim_adapters.conventions._common import between_levels, held, provide_all, text_times
 
 _GRAVITY, _BASE_THETA, _MOIST = 9.81, 300.0, 461.6 / 287.0
 _PROGNOSTIC = (
@@ -23,7 +23,7 @@ _AT_TWO_METRES = {"air_temperature": ("K", "T2"), "humidity_mixing_ratio": ("kg 
 
 def _now(model: assim.Description, name: str) -> str:
     """A restart has two time levels, of which the second is the newer."""
-    return model.first(f"{name}_2") or name
+    return held(model, f"{name}_2") or name
 
 
 class WRF(assim.Conventions):
@@ -57,7 +57,7 @@ class WRF(assim.Conventions):
             ("height", _now(model, "PH"), "PHB", "bottom_top_stag", _GRAVITY),
         ):
             dims = [dim for dim in ("bottom_top", "bottom_top_stag") if model.matching(dims=[dim])]
-            if departure in model and base in model:
+            if held(model, departure) and base in model:
                 whole = (model[departure] + model[base]) / scale
                 for dim in dims:
                     model.add_levels(dim, quantity, between_levels(whole, own, dim, model.state.sizes[dim]))
@@ -67,8 +67,8 @@ class WRF(assim.Conventions):
     def _temperature(self, model: assim.Description) -> None:
         """Since version 4 the model steps THM, which may be moist, and writes the dry T beside it."""
         model.misleading = dict.fromkeys(model.matching("T(_2)?"), "air_temperature")
-        if (dry := _now(model, "T")) in model:
+        if dry := held(model, "T_2", "T"):
             model.provide("air_potential_temperature", model[dry] + _BASE_THETA, "K")
-        elif (moist := _now(model, "THM")) in model and "QVAPOR" in model:
+        elif (moist := held(model, "THM_2", "THM")) and held(model, "QVAPOR"):
             moisture = 1 + _MOIST * model["QVAPOR"] * float(model.state.attrs.get("USE_THETA_M", 1))
             model.provide("air_potential_temperature", (model[moist] + _BASE_THETA) / moisture, "K")

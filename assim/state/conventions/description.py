@@ -291,7 +291,9 @@ class Description(Lookup):
         if isinstance(formula, str) and formula not in self.fields:
             return
         formula = self[formula] if isinstance(formula, str) else formula
-        homes = [*(leaf.name for leaf in formula.leaves() if leaf.name in self.fields), *self.fields]
+        # One of the grid file's variables alone would be the same in every member.
+        homes = [leaf.name for leaf in formula.leaves() if leaf.name in self.fields]
+        homes += self.fields if homes else []
         if like := next(
             (name for name in homes if {*formula.sizes} <= {*self.state.variables[name].dims}), ""
         ):

@@ -32,7 +32,7 @@ def with_grid(state: xr.Dataset, grid: xr.Dataset) -> xr.Dataset:
         alike = [own for own, shape in shapes.items() if shape == found.shape]
         if found.dims == (name,) and dims != found.dims:
             continue
-        if not {*dims} <= {*state.dims} and len(alike) == 1 and found.dims != (name,):
+        if dims == found.dims != (name,) and not {*dims} <= {*state.dims} and len(alike) == 1:
             dims = alike[0]
         added[name] = xr.Variable(dims, found._data, found.attrs, found.encoding | {FIXED: True})
     attrs: Mapping = grid.attrs | state.attrs
