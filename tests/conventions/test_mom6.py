@@ -205,9 +205,10 @@ def test_a_program_that_checks_its_checksums_is_cycled(tmp_path):
     result = assim.run(model, rows, assim.LETKF(members=3, radius="300 km"), start=0.0, times=[1.0, 2.0], output=tmp_path / "run.zarr")
     found = result["observations"].to_dataset(inherit=False).to_dataframe()
     assert_equivalents(found[:1], [profile(member, "Temp", 1, 1, 50) for member in MEMBERS])
-    assert found["status"].tolist() == ["used"] * 2 and abs(found["forecast"][1] - 12) < abs(found["forecast"][0] - 12)
-    files = sorted(tmp_path.glob("run.zarr.members/0*/MOM.res.nc"))
-    for member, own in enumerate(map(stored, files)):
+    # The program changes nothing, so its second forecast is the first analysis, which its files still hold.
+    files = [stored(path) for path in sorted(tmp_path.glob("run.zarr.members/0*/MOM.res.nc"))]
+    columns = [[own[name][0, :, 1, 1] for name in ("h", "Temp")] for own in files]
+    assert_equivalents(found[1:], [in_column(50, h.cumsum() - h / 2, celsius) for h, celsius in columns])
+    for member, own in enumerate(files):
         np.testing.assert_array_equal(own["h"], mom6(member)["h"])
         assert not own["Temp"][..., 0].any() and (own["Temp"] != mom6(member)["Temp"])[..., 1:].all()
-    assert len(files) == 3

@@ -115,15 +115,14 @@ def test_real_icon_air(shared_data, tmp_path):
     assert_equivalents(found, [in_log(5e4, own["pfull"][0, :, 2], own["ta"][0, :, 2]) for own in members], 1e-3)
 
 
-@pytest.mark.slow
 def test_real_icon_sea_never_mixes_in_its_land(shared_data, tmp_path):
     def constant(file, member):
-        file["S"][:] = (35 + member) * file["wet_c"][:]
+        file["S"][0] = (35 + member) * file["wet_c"][:]
 
     source = shared_data / "models" / "icon_ocean.nc"
     own = stored(source)
     lon, lat, wet = np.degrees(own["clon"][::7]), np.degrees(own["clat"][::7]), own["wet_c"][0, ::7] == 1
-    rows = table("sea_water_practical_salinity", lon=lon + 0.2, lat=lat + 0.1 * (np.abs(lat) < 80), depth=10.0)
+    rows = table("sea_water_practical_salinity", lon=lon + 0.2 * wet, lat=lat - 0.1 * wet, depth=10.0)
     found = observe(copy_members(tmp_path, [source], constant), rows)
     assert_equivalents(found[wet], [np.full(wet.sum(), 35 + member) for member in MEMBERS], 1e-4)
     assert {*found["status"][~wet]} == {"masked"}

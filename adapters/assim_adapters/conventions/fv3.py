@@ -88,10 +88,9 @@ class FV3(assim.Conventions):
                     model, tuple(size - (east == "grid_lon") for size in model.array(east).shape), cells
                 )
                 model.place(own, model[east], model[north])
-        if not model.placed and "xaxis_1" in model.state.dims:
-            model.hints.append(_NO_POSITIONS)
-        elif cells and cells[0] in model.placed:
-            # One face's positions would else serve for all six.
-            has_faces = "face" in model.array(cells[0]).dims
-            if has_faces != ("face" in model.array(model.placed[cells[0]][0]).dims):
+        # One face's positions would else serve for all six.
+        if cells and (grid := model.first("x", "grid_lont", "grid_lon", "geolon")):
+            if ("face" in model.sizes(grid)) != ("face" in model.sizes(cells[0])):
                 raise assim.InputError("the members and the grid must have the same tiles: all six, or one")
+        elif not model.placed and "xaxis_1" in model.state.dims:
+            model.hints.append(_NO_POSITIONS)

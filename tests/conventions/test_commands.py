@@ -1,0 +1,51 @@
+"""`assim analyse` and `assim inspect` on models' files."""
+
+import shutil
+
+import pytest
+from model_files import *
+
+REAL = {
+    "wrf_katrina_1time.nc": ["conventions: WRF", "analysed: U, V, W, PH, T, P, QVAPOR", "own, from P, PB"],
+    "roms_wc13_depths.nc": ["conventions: ROMS", "analysed: zeta\n", "missing: these files lack mask_rho"],
+    "nemo42_grid_T.nc": ["conventions: NEMO", "missing: a mask", "mesh_mask.nc or domain_cfg.nc"],
+    "nemo42_grid_T.nc --grid nemo42_mesh_mask.nc": ["mask: 1,016 of 2,816 points", "analysed: toce, soce\n"],
+    "nemo42_mesh_mask.nc": ["analysed: nothing, so this may be a grid file"],
+    "fv_core.res*": ["conventions: FV3", "face 6", "missing: FV3's restarts have no positions"],
+    "geos_c12.nc": ["conventions: GEOS", "grid: faces of a cubed sphere; lons"],
+    "ccm_hybrid_levels.nc": ["conventions: CAM", "records: 2, 0049-12-17 to 0049-12-18"],
+    "mpas_surface_pressure.nc": ["conventions: MPAS", "latCell (latitude) -89.504 to 89.408"],
+    "icon_atm_3d.nc": ["conventions: ICON", "levels: pressure", "records: 1, 2000-01-01"],
+    "fesom_temp.nc": ["conventions: FESOM", "give fesom.mesh.diag.nc as --grid"],
+    "fesom_temp.nc --grid fesom_mesh_diag.nc": ["with its own connectivity", "mask: 45,831 of 147,580"],
+    "fvcom_sfbofs.nc": ["conventions: FVCOM", "wherever wet_nodes says dry"],
+    "schism_*": ["conventions: SCHISM", "analysed: elevation, salinity\n", "own, from zCoordinates"],
+    "mitgcm_pickup*": ["conventions: MITgcm", "left alone: GuNm1", "(k 23, j 16, i 20)"],
+}
+
+
+@pytest.mark.parametrize("arguments", REAL)
+def test_inspect_real_files(arguments, shared_data, cli, monkeypatch):
+    monkeypatch.chdir(shared_data / "models")
+    code, out, err = cli("inspect", *arguments.split())
+    assert (code, err) == (0, "")
+    assert [text for text in REAL[arguments] if text not in out] == []
+
+
+def test_inspect_says_what_a_plain_file_lacks(tmp_path, cli):
+    path = write(tmp_path / "state.nc", dataset(heat=("level j i", noise(0, (2, 3, 4)).clip(0))))
+    code, out, _ = cli("inspect", path)
+    assert code == 0 and "conventions: none but CF\nanalysed: heat\n" in out
+    assert [line.split()[1] for line in out.splitlines() if line.startswith("missing")] == ["positions:", "true", "a"]
+
+
+def test_inspect_observations(tmp_path, cli):
+    table("sst", lon=[1.0, 2.0], lat=3.0, value=[20.0, 21.0]).drop(columns="error_std").to_csv(tmp_path / "o.csv", index=False)
+    code, out, _ = cli("inspect", tmp_path / "o.csv")
+    assert code == 0 and "sst: 2 usable, 20 to 21" in out and "missing: the errors" in out
+
+
+@pytest.mark.parametrize("conventions", ["nemo:eos90", "memo"])
+def test_conventions_that_do_not_exist(conventions, tmp_path, cli):
+    code, _, err = cli("inspect", write(tmp_path / "state.nc", dataset(heat=("x", [1.0]))), "--conventions", conventions)
+    assert code == 2 and ("eos80" if ":" in conventions else "nemo") in err
