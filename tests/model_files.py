@@ -54,7 +54,9 @@ def stored(*paths):
 def each_member(folder, name="*"):
     """Their variables, with floats in double precision."""
     members = [stored(*sorted((folder / f"mem{member + 1}").glob(name))) for member in MEMBERS]
-    return [{key: own.astype(float) if own.dtype.kind == "f" else own for key, own in m.items()} for m in members]
+    return [
+        {key: own.astype(float) if own.dtype.kind == "f" else own for key, own in m.items()} for m in members
+    ]
 
 
 def noise(member, shape, scale=1.0):
@@ -63,7 +65,9 @@ def noise(member, shape, scale=1.0):
 
 def table(variable, **columns):
     columns = {"variable": variable, "value": 1.0, "error_std": 1.0} | columns
-    return pd.DataFrame(dict(zip(columns, np.broadcast_arrays(*map(np.atleast_1d, columns.values())), strict=True)))
+    return pd.DataFrame(
+        dict(zip(columns, np.broadcast_arrays(*map(np.atleast_1d, columns.values())), strict=True))
+    )
 
 
 def observe(prior, *tables, **options):
@@ -143,7 +147,9 @@ def checksum_of(*arrays):
 
 def turned_grid(rows, columns, degrees, step=0.1, origin=(10.0, 0.0)):
     """Positions at these fractional indices of a small grid at the equator, whose x is turned from east."""
-    plane = step * (np.asarray(columns)[None] + 1j * np.asarray(rows)[:, None]) * np.exp(1j * np.radians(degrees))
+    plane = (
+        step * (np.asarray(columns)[None] + 1j * np.asarray(rows)[:, None]) * np.exp(1j * np.radians(degrees))
+    )
     return origin[0] + plane.real, origin[1] + plane.imag
 
 

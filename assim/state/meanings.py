@@ -167,7 +167,7 @@ def classify(name: str, variable: xr.Variable, role: str | None = None) -> Meani
     for angle in ("longitude", "latitude"):
         if _cf_says(angle, attrs):
             return _ROLES[angle]
-    stated = "positive" in attrs or attrs.get("standard_name") in _QUANTITIES
+    stated = "positive" in attrs or NOMINAL in attrs or attrs.get("standard_name") in _QUANTITIES
     in_pascals = units in PASCALS and (variable.dims == (name,) or name.lower() in ("p", "pres"))
     if _cf_says("Z", attrs) or stated or in_pascals:
         return _vertical(named, attrs)

@@ -37,6 +37,7 @@ _HUMIDITIES = [*_MOIST, "relative_humidity", "dew_point_temperature"]
 _OF_LEVELS = {"air_pressure": "pressure", "geopotential_height": "height"}
 _OF_AIR = [*_DRY, "virtual_temperature", *_OF_LEVELS, *_HUMIDITIES]
 _OF_SEA = [IN_SITU, POTENTIAL, CONSERVATIVE, PRACTICAL, ABSOLUTE]
+_NO_SALINITY = "the state has no salinity, so 35 stands in for it in converting conservative temperature"
 _UNTURNED = 1e-5  # radians, which is what positions in single precision can tell
 
 
@@ -225,10 +226,11 @@ class QuantityFinder:
             )
         for kind in (POTENTIAL, CONSERVATIVE, IN_SITU) if name in (POTENTIAL, CONSERVATIVE, IN_SITU) else ():
             if found := self._given(kind, units="degC"):
-                # Without a salinity, 35 stands in: that costs under 0.01 K in the open ocean.
                 function = partial(physics.convert_temperature, name, kind, salt if salinity else PRACTICAL)
                 parts = found.parts + (salinity.parts if salinity else ())
-                return replace(found, parts=parts, function=function, in_the_sea=True)
+                # Between in situ and potential temperature, that stand-in costs only hundredths of a kelvin.
+                caveat = _NO_SALINITY if not salinity and CONSERVATIVE in (name, kind) else found.caveat
+                return replace(found, parts=parts, function=function, in_the_sea=True, caveat=caveat)
         return None
 
     def _rotated(self, name: str, vector: Vector, northward: bool) -> Quantity | None:

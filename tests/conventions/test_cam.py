@@ -1,8 +1,25 @@
 import numpy as np
 import pytest
-from model_files import *
 
 import assim
+from model_files import (
+    MEMBERS,
+    angles,
+    assert_equivalents,
+    changed,
+    copy_members,
+    cubed_sphere,
+    dataset,
+    each_member,
+    in_log,
+    middles,
+    noise,
+    observe,
+    restart,
+    stored,
+    table,
+    write_members,
+)
 
 A, B = np.array([0.05, 0.2, 0.1, 0.0]), np.array([0.0, 0.2, 0.6, 0.98])
 LON, LAT = np.arange(0.0, 360, 45), np.linspace(-90, 90, 5)
@@ -50,7 +67,9 @@ def test_over_a_mountain_and_at_staggered_points(lev, tmp_path):
     for own in each_member(tmp_path):
         grounds = own["PS"][0, 3, 7], own["PS"][0, 2:4, 7].mean(), own["PS"][0, 3, [7, 0]].mean()
         columns = own["T"][0, :, 3, 7], own["US"][0, :, 2, 7], own["VS"][0, :, 3, 0]
-        expected.append([in_log(5e4, 1e5 * A + B * ps, field) for ps, field in zip(grounds, columns, strict=True)])
+        expected.append(
+            [in_log(5e4, 1e5 * A + B * ps, field) for ps, field in zip(grounds, columns, strict=True)]
+        )
     assert_equivalents(found[:3], expected)
     assert found["status"][3] == "outside_domain"
 
@@ -73,8 +92,13 @@ def test_spectral_elements(tmp_path):
         )
         return cam(member)[["hyam", "hybm"]].merge(columns)
 
-    pattern, rows = write_members(tmp_path, make), table("air_temperature", lon=lon[7], lat=lat[7], pressure=5e4)
-    expected = [in_log(5e4, 1e5 * A + B * own["PS"][0, 7], own["T"][0, :, 7]) for own in each_member(tmp_path)]
+    pattern, rows = (
+        write_members(tmp_path, make),
+        table("air_temperature", lon=lon[7], lat=lat[7], pressure=5e4),
+    )
+    expected = [
+        in_log(5e4, 1e5 * A + B * own["PS"][0, 7], own["T"][0, :, 7]) for own in each_member(tmp_path)
+    ]
     assert_equivalents(observe(pattern, rows), expected)
     restart(pattern, rows.assign(value=250.0))
     assert changed(tmp_path / "mem1" / "restart.nc") == {"T", "PS"}
@@ -91,7 +115,10 @@ def test_real_ccm_over_tibet(shared_data, tmp_path):
     rows = table("air_temperature", lon=members[0]["lon"][i], lat=members[0]["lat"][j], pressure=4e4)
     expected = np.array(
         [
-            [in_log(4e4, 1e5 * own["hyam"] + own["hybm"] * own["PS"][k, j, i], own["T"][k, :, j, i]) for k in (0, 1)]
+            [
+                in_log(4e4, 1e5 * own["hyam"] + own["hybm"] * own["PS"][k, j, i], own["T"][k, :, j, i])
+                for k in (0, 1)
+            ]
             for own in members
         ]
     )

@@ -3,9 +3,24 @@
 import numpy as np
 import pytest
 import xarray as xr
-from model_files import *
 
 import assim
+from model_files import (
+    MEMBERS,
+    assert_equivalents,
+    changed,
+    dataset,
+    in_column,
+    in_log,
+    noise,
+    notched_mesh,
+    observe,
+    restart,
+    table,
+    turned_grid,
+    write,
+    write_members,
+)
 
 K, SIGMA = np.arange(4.0), np.array([-0.1, -0.4, -0.6, -0.9])
 FLOOR, HILL = np.array([400.0, 200, 300]), np.array([0.0, 1500, 200])
@@ -79,7 +94,13 @@ COORDINATES = {
         lambda eta: np.r_[eta + np.array([-0.2, -0.7]) * (120 + eta), -150, -250],
     ),
     "ocean_sigma_z_coordinate before CF 1.9": (
-        {"sigma": ("k", [-0.2, -0.7, 0, 0]), "zlev": ("k", [0.0, 0, -150, -250]), "nsigma": ("", 2), "eta": None} | SEA,
+        {
+            "sigma": ("k", [-0.2, -0.7, 0, 0]),
+            "zlev": ("k", [0.0, 0, -150, -250]),
+            "nsigma": ("", 2),
+            "eta": None,
+        }
+        | SEA,
         lambda eta: np.r_[eta + np.array([-0.2, -0.7]) * (120 + eta), -150, -250],
     ),
     "ocean_double_sigma_coordinate": (
@@ -101,7 +122,11 @@ def test_each_parametric_coordinate(kind, tmp_path):
     surfaces = [2.0 * member - 1 if in_sea else 85000.0 + 2000 * member for member in MEMBERS]
 
     def make(member):
-        moving = ("x", np.full(3, surfaces[member] / (1 if in_sea else 100)), {"units": "m" if in_sea else "hPa"})
+        moving = (
+            "x",
+            np.full(3, surfaces[member] / (1 if in_sea else 100)),
+            {"units": "m" if in_sea else "hPa"},
+        )
         attrs = {"standard_name": kind.split()[0], "formula_terms": " ".join(f"{t}: my_{t}" for t in terms)}
         own = {f"my_{term}": given or moving for term, given in terms.items()}
         return dataset(x=("x", [0.0, 1, 2]), k=("k", K, attrs), heat=("k x", noise(member, (4, 3))), **own)
@@ -117,7 +142,10 @@ def test_each_parametric_coordinate(kind, tmp_path):
 
 def test_land_of_no_depth_beside_terrain_following_levels():
     def make(member):
-        attrs = {"standard_name": "ocean_s_coordinate_g1", "formula_terms": "s: k C: k eta: eta depth: h depth_c: hc"}
+        attrs = {
+            "standard_name": "ocean_s_coordinate_g1",
+            "formula_terms": "s: k C: k eta: eta depth: h depth_c: hc",
+        }
         return dataset(
             x=("x", [0.0, 1, 2]),
             k=("k", SIGMA, attrs),
@@ -141,11 +169,18 @@ def test_depths_from_thicknesses(attrs, options, order):
     def make(member):
         axis = {"positive": "down" if order == 1 else "up"}
         steps, heat = (10.0 + member) * (1 + K[:, None]) * np.ones(3), noise(member, (4, 3))
-        return dataset(x=("x", [0.0, 1, 2]), k=("k", K, axis), dz=("k x", steps[::order], attrs), heat=("k x", heat[::order]))
+        return dataset(
+            x=("x", [0.0, 1, 2]),
+            k=("k", K, axis),
+            dz=("k x", steps[::order], attrs),
+            heat=("k x", heat[::order]),
+        )
 
     found = observe(ensemble(make), table("heat", x=1.0, depth=[0.0, 30, 99, 130]), **options)
     centres = np.array([0.5, 2, 4.5, 8])
-    assert_equivalents(found[:3], [in_column([0, 30, 99], (10 + k) * centres, noise(k, (4, 3))[:, 1]) for k in MEMBERS])
+    assert_equivalents(
+        found[:3], [in_column([0, 30, 99], (10 + k) * centres, noise(k, (4, 3))[:, 1]) for k in MEMBERS]
+    )
     assert found["status"][3] == "outside_domain"
 
 
@@ -202,7 +237,8 @@ def test_a_mask_that_is_found_covers_the_sea_and_not_the_air(name, sea):
 
 
 @pytest.mark.parametrize(
-    ("role", "values"), [("mask", WET), ("land", 1 - WET), ("mask", 300 * WET), ("mask", (7 * WET).astype(int))]
+    ("role", "values"),
+    [("mask", WET), ("land", 1 - WET), ("mask", 300 * WET), ("mask", (7 * WET).astype(int))],
 )
 def test_zero_land_draws_a_warning_whose_advice_is_right(role, values, tmp_path):
     pattern = write_members(tmp_path, lambda member: coast(member, "sea_temp")[["sea_temp"]])
@@ -214,7 +250,9 @@ def test_zero_land_draws_a_warning_whose_advice_is_right(role, values, tmp_path)
 
 
 def test_a_current_that_is_named_as_the_mask_leaves_the_coast_its_temperature():
-    prior = ensemble(lambda member: coast(member, u=("lat lon", (K > 2) * (0.1 + member) * WET))[["u", "sst"]])
+    prior = ensemble(
+        lambda member: coast(member, u=("lat lon", (K > 2) * (0.1 + member) * WET))[["u", "sst"]]
+    )
     with pytest.warns(assim.AssimWarning, match="'sst' is exactly 0"):
         found = observe(prior, table("sst", lon=2.0, lat=1.0), coordinates={"mask": "u"})
     assert_equivalents(found, [20, 21, 22])
@@ -223,7 +261,10 @@ def test_a_current_that_is_named_as_the_mask_leaves_the_coast_its_temperature():
 ORDINARY = {
     "a cloud mask": lambda k: {"cloud_mask": ("lat lon", WET), "lwp": ("lat lon", WET * (1 + k))},
     "water that starts as zeros": lambda k: {"water": ("lat lon", k * WET), "u": ("lat lon", WET + k + 1)},
-    "ice that is there or not": lambda k: {"sea_ice": ("lat lon", WET / (1 + k)), "snow": ("lat lon", WET * (1 + k))},
+    "ice that is there or not": lambda k: {
+        "sea_ice": ("lat lon", WET / (1 + k)),
+        "snow": ("lat lon", WET * (1 + k)),
+    },
     "a mesh": lambda k: {"u": ("nCells", K + k), "h": ("nCells", K + k)},
     "half levels of the air": lambda k: {"u": ("yh xh", WET + k + 1), "th": ("yh xh", WET + k + 1)},
 }
@@ -241,7 +282,9 @@ def test_true_positions_go_before_nominal_axes():
 
     def make(member):
         axes = {"lon": ("lon", 10 + K / 10, east), "lat": ("lat", K[:3] / 10, north)}
-        return dataset(**axes, glon=("lat lon", lon, east), glat=("lat lon", lat, north), sst=("lat lon", lon + member))
+        return dataset(
+            **axes, glon=("lat lon", lon, east), glat=("lat lon", lat, north), sst=("lat lon", lon + member)
+        )
 
     assert_equivalents(observe(ensemble(make), table("sst", lon=10.1, lat=0.15)), [10.1, 11.1, 12.1])
 
@@ -258,7 +301,9 @@ def test_components_along_the_grid_are_rotated_by_their_standard_names():
             b=("j i", along.imag, {"standard_name": "y_wind", "units": "cm s-1"}),
         )
 
-    found = observe(ensemble(make), table(["eastward_wind", "northward_wind"], lon=10.1, lat=0.15, units="m/s"))
+    found = observe(
+        ensemble(make), table(["eastward_wind", "northward_wind"], lon=10.1, lat=0.15, units="m/s")
+    )
     assert_equivalents(found, [[300 + 100 * member, 400] for member in MEMBERS], 0.01)
     assert found["value"].tolist() == pytest.approx([100, 100])
 
@@ -273,7 +318,11 @@ def ugrid(start):
         mesh=("", 0, topology | {"face_dimension": "face"}),
         nx=("node", X, {"standard_name": "longitude"}),
         ny=("node", Y, {"standard_name": "latitude"}),
-        corners=("four face", np.c_[FACES + start, np.full(len(FACES), -9)].T, {"start_index": start, "_FillValue": -9}),
+        corners=(
+            "four face",
+            np.c_[FACES + start, np.full(len(FACES), -9)].T,
+            {"start_index": start, "_FillValue": -9},
+        ),
     )
 
 
@@ -284,7 +333,11 @@ def test_a_ugrid_mesh_has_its_own_outline(start, apart, tmp_path):
         return state if apart else state.merge(ugrid(start))
 
     rows = [table(["level", "speed"], lon=lon, lat=3.5) for lon in (0.02, 2.1)]
-    found = observe(write_members(tmp_path, make), *rows, grid=write(tmp_path / "mesh.nc", ugrid(start)) if apart else None)
+    found = observe(
+        write_members(tmp_path, make),
+        *rows,
+        grid=write(tmp_path / "mesh.nc", ugrid(start)) if apart else None,
+    )
     assert_equivalents(found[:2], [[0.02 + member, 1 + member] for member in MEMBERS])
     assert found["status"][2:].tolist() == ["outside_domain"] * 2
 

@@ -1,9 +1,26 @@
 """`assim analyse` and `assim inspect` on models' files."""
 
+import shlex
 import shutil
 
+import gsw
+import numpy as np
 import pytest
-from model_files import *
+import xarray as xr
+
+import assim
+from model_files import (
+    MEMBERS,
+    assert_equivalents,
+    changed,
+    dataset,
+    in_situ,
+    noise,
+    stored,
+    table,
+    write,
+    write_members,
+)
 
 REAL = {
     "wrf_katrina_1time.nc": ["conventions: WRF", "analysed: U, V, W, PH, T, P, QVAPOR", "own, from P, PB"],
@@ -32,20 +49,66 @@ def test_inspect_real_files(arguments, shared_data, cli, monkeypatch):
     assert [text for text in REAL[arguments] if text not in out] == []
 
 
+def test_one_command_takes_a_real_float_into_nemo_restarts(shared_data, tmp_path, cli, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "argo").mkdir()
+    shutil.copyfile(shared_data / "products" / "argo_2901746_prof.nc", "argo/float.nc")
+    floats = assim.read_observations("argo/float.nc", error_std=1.0)
+    lon, lat = np.meshgrid(
+        *(np.linspace(own.min() - 3, own.max() + 1, 8) for own in (floats["longitude"], floats["latitude"]))
+    )
+    wet, deep = np.broadcast_to(np.arange(8) > 0, (1, 3, 8, 8)), "time_counter nav_lev y x"
+    axes = {"nav_lon": ("y x", lon), "nav_lat": ("y x", lat), "nav_lev": ("nav_lev", [1.0, 500, 2500])}
+    write(tmp_path / "mesh_mask.nc", dataset(tmask=(deep, wet.astype("i1"))))
+    write_members(
+        tmp_path,
+        lambda k: dataset(
+            **axes, neos=("", 0.0), tn=(deep, wet * (4.0 + 2 * k)), sn=(deep, wet * (33.5 + 0.5 * k))
+        ),
+    )
+
+    command = (
+        "analyse 'mem${member}/restart*.nc' --grid mesh_mask.nc --observations 'argo/*.nc' --radius '300 km'"
+    )
+    code, out, err = cli(
+        *shlex.split(f"{command} --beside _analysis --set observations.error_std=1 --output all.nc")
+    )
+    assert (code, err) == (0, "") and "members: 3\nconventions: NEMO\nanalysed: tn, sn\n" in out
+    assert changed(tmp_path / "mem3" / "restart.nc") == {"tn", "sn"}
+    assert not stored("mem3/restart_analysis.nc")["tn"][~wet].any()
+    with xr.open_dataset("all.nc", group="observations") as file:
+        found = file.to_dataframe().query("variable == 'TEMP' and status == 'used'")
+    assert len(found) > 100
+    place = (
+        -gsw.z_from_p(found["pressure"].values, found["latitude"].values),
+        found["longitude"],
+        found["latitude"],
+    )
+    assert_equivalents(found, [in_situ(4 + 2 * k, 33.5 + 0.5 * k, *place) for k in MEMBERS], 1e-4)
+
+
 def test_inspect_says_what_a_plain_file_lacks(tmp_path, cli):
     path = write(tmp_path / "state.nc", dataset(heat=("level j i", noise(0, (2, 3, 4)).clip(0))))
     code, out, _ = cli("inspect", path)
     assert code == 0 and "conventions: none but CF\nanalysed: heat\n" in out
-    assert [line.split()[1] for line in out.splitlines() if line.startswith("missing")] == ["positions:", "true", "a"]
+    assert [line.split()[1] for line in out.splitlines() if line.startswith("missing")] == [
+        "positions:",
+        "true",
+        "a",
+    ]
 
 
 def test_inspect_observations(tmp_path, cli):
-    table("sst", lon=[1.0, 2.0], lat=3.0, value=[20.0, 21.0]).drop(columns="error_std").to_csv(tmp_path / "o.csv", index=False)
+    table("sst", lon=[1.0, 2.0], lat=3.0, value=[20.0, 21.0]).drop(columns="error_std").to_csv(
+        tmp_path / "o.csv", index=False
+    )
     code, out, _ = cli("inspect", tmp_path / "o.csv")
     assert code == 0 and "sst: 2 usable, 20 to 21" in out and "missing: the errors" in out
 
 
 @pytest.mark.parametrize("conventions", ["nemo:eos90", "memo"])
 def test_conventions_that_do_not_exist(conventions, tmp_path, cli):
-    code, _, err = cli("inspect", write(tmp_path / "state.nc", dataset(heat=("x", [1.0]))), "--conventions", conventions)
+    code, _, err = cli(
+        "inspect", write(tmp_path / "state.nc", dataset(heat=("x", [1.0]))), "--conventions", conventions
+    )
     assert code == 2 and ("eos80" if ":" in conventions else "nemo") in err

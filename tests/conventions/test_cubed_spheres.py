@@ -2,9 +2,28 @@
 
 import numpy as np
 import pytest
-from model_files import *
 
 import assim
+from model_files import (
+    MEMBERS,
+    angles,
+    assert_equivalents,
+    changed,
+    checksums,
+    copy_members,
+    cubed_sphere,
+    dataset,
+    each_member,
+    in_column,
+    in_log,
+    noise,
+    observe,
+    restart,
+    stored,
+    table,
+    write,
+    write_members,
+)
 
 CELLS, TOP = 12, 200.0
 POINTS = cubed_sphere(CELLS)
@@ -14,8 +33,13 @@ DEEP = "Time zaxis_1 yaxis_2 xaxis_1"
 GRIDS = {
     "supergrid": lambda k: dataset(x=("nyp nxp", angles(POINTS[k])[0]), y=("nyp nxp", angles(POINTS[k])[1])),
     "grid_spec": lambda k: dataset(
-        **{f"grid_{n}": ("grid_y grid_x", a) for n, a in zip(("lon", "lat"), angles(CORNERS[k]), strict=True)},
-        **{f"grid_{n}t": ("grid_yt grid_xt", a) for n, a in zip(("lon", "lat"), angles(CENTRES[k]), strict=True)},
+        **{
+            f"grid_{n}": ("grid_y grid_x", a) for n, a in zip(("lon", "lat"), angles(CORNERS[k]), strict=True)
+        },
+        **{
+            f"grid_{n}t": ("grid_yt grid_xt", a)
+            for n, a in zip(("lon", "lat"), angles(CENTRES[k]), strict=True)
+        },
     ),
 }
 
@@ -45,7 +69,9 @@ def fv3(member):
     }
     files = {"fv_core.res.nc": dataset(ak=("Time xaxis_1", [[TOP, 9000, 9000, 4000, 0]]))}
     for k in range(6):
-        files[f"fv_core.res.tile{k + 1}.nc"] = dataset(**{n: (dims, own[k]) for n, (dims, own) in whole.items()})
+        files[f"fv_core.res.tile{k + 1}.nc"] = dataset(
+            **{n: (dims, own[k]) for n, (dims, own) in whole.items()}
+        )
         moisture = np.broadcast_to(1e-3 * (1 + member) * (1 + levels), (1, 4, CELLS, CELLS))
         files[f"fv_tracer.res.tile{k + 1}.nc"] = dataset(sphum=("Time zaxis_1 yaxis_1 xaxis_1", moisture))
     return files
@@ -66,7 +92,13 @@ def restarts(tmp_path_factory):
 def test_a_solid_body_flow_on_the_d_grid_and_soundings_across_the_seams(kind, restarts, tmp_path):
     points = anywhere()
     lon, lat = angles(points)
-    names = ["air_temperature", "specific_humidity", "surface_air_pressure", "eastward_wind", "northward_wind"]
+    names = [
+        "air_temperature",
+        "specific_humidity",
+        "surface_air_pressure",
+        "eastward_wind",
+        "northward_wind",
+    ]
     rows = [table(name, lon=lon, lat=lat, pressure=5e4) for name in names]
     found = observe(restarts, *rows, grid=write_grid(tmp_path, kind))
     east = np.cross([0, 0, 1], points) / np.cos(np.radians(lat))[:, None]
@@ -74,12 +106,20 @@ def test_a_solid_body_flow_on_the_d_grid_and_soundings_across_the_seams(kind, re
     for member in MEMBERS:
         mass, flow = 24000 + 500 * member, np.cross(SPIN + member, points)
         level = in_log(5e4, TOP + mass * (np.arange(4) + 0.5), np.arange(4))
-        scalars = 250 + member + 10 * points[:, 0] + 10 * level, 1e-3 * (1 + member) * (1 + level), TOP + 4 * mass
-        expected.append(np.broadcast_arrays(*scalars, (flow * east).sum(1), (flow * np.cross(points, east)).sum(1)))
+        scalars = (
+            250 + member + 10 * points[:, 0] + 10 * level,
+            1e-3 * (1 + member) * (1 + level),
+            TOP + 4 * mass,
+        )
+        expected.append(
+            np.broadcast_arrays(*scalars, (flow * east).sum(1), (flow * np.cross(points, east)).sum(1))
+        )
     # Those of T and the winds are the errors of linear interpolation at 7.5°. East turns fast at a pole.
     for k, tolerance in enumerate([0.07, 1e-12, 1e-8, 0.25, 0.25]):
         kept = np.abs(lat) < (65 if "wind" in names[k] else 91)
-        assert_equivalents(found[found["variable"] == names[k]][kept], np.array(expected)[:, k, kept], tolerance)
+        assert_equivalents(
+            found[found["variable"] == names[k]][kept], np.array(expected)[:, k, kept], tolerance
+        )
 
 
 def test_the_hints_for_tiles(restarts, tmp_path):
@@ -114,7 +154,9 @@ def test_real_restarts_keep_one_checksum_for_six_tiles(shared_data, tmp_path):
         height = own["phis"][0, 4, 7] / 9.80665 - steps[::-1].cumsum()[::-1] + steps / 2
         pressure = stored(sources[0])["ak"][0, 0] + mass.cumsum() - mass / 2
         expected.append([in_log(5e4, pressure, kelvins), in_column(7000, height, kelvins)])
-    assert_equivalents(observe(pattern, rows, rows.drop(columns="pressure").assign(height=7e3), grid=grid), expected)
+    assert_equivalents(
+        observe(pattern, rows, rows.drop(columns="pressure").assign(height=7e3), grid=grid), expected
+    )
 
     restart(pattern, rows, grid=grid)
     assert changed(tiles[0][3]) == {"T", "delp", "u"} and not changed(tmp_path / "mem1" / "fv_core.res.nc")
@@ -156,7 +198,9 @@ def test_geos_on_its_own_levels(tmp_path):
             T=(deep, 250 + noise(member + 5, shape)),
         )
 
-    rows = table("air_temperature", lon=lons[4, 2, 3], lat=lats[4, 2, 3], pressure=500.0, pressure_units="hPa")
+    rows = table(
+        "air_temperature", lon=lons[4, 2, 3], lat=lats[4, 2, 3], pressure=500.0, pressure_units="hPa"
+    )
     found = observe(write_members(tmp_path, make), rows)
     columns = [[own[name][0, :, 4, 2, 3] for name in ("DELP", "T")] for own in each_member(tmp_path)]
     assert_equivalents(found, [in_log(5e4, 1 + mass.cumsum() - mass / 2, own) for mass, own in columns])

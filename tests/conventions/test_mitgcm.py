@@ -2,9 +2,20 @@ import shutil
 
 import numpy as np
 import pytest
-from model_files import *
 
 import assim
+from model_files import (
+    MEMBERS,
+    angles,
+    assert_equivalents,
+    cubed_sphere,
+    in_situ,
+    noise,
+    observe,
+    restart,
+    table,
+    turned_grid,
+)
 
 TURN, FLOW, DEPTHS = 35.0, 0.3 - 0.1j, np.array([5.0, 20, 60])
 WET = np.ones((3, 4, 6))
@@ -21,7 +32,9 @@ def write_binary(path, values, names=(), precision="float64", columns=slice(None
     listed = " ".join(f"'{name:8}'" for name in names)
     path.with_name(f"{path.name}.meta").write_text(
         f" nDims = [ {len(shape)} ];\n dimList = [\n {', '.join(dims)}\n ];\n dataprec = [ '{precision}' ];\n"
-        f" nrecords = [ {len(values) if names else 1} ];\n" + f" fldList = {{\n {listed}\n }};\n" * bool(names)
+        f" nrecords = [ {len(values) if names else 1} ];\n"
+        + f" fldList = {{\n {listed}\n }};\n"
+        * bool(names)
     )
 
 
@@ -34,7 +47,9 @@ def write_grid(folder, lon, lat, depths, wet, **more):
 
 def made_up_grid(folder):
     cosine, sine = (np.full((4, 6), own(np.radians(TURN))) for own in (np.cos, np.sin))
-    return write_grid(folder, *turned_grid(np.arange(4), np.arange(6), TURN), DEPTHS, WET, AngleCS=cosine, AngleSN=sine)
+    return write_grid(
+        folder, *turned_grid(np.arange(4), np.arange(6), TURN), DEPTHS, WET, AngleCS=cosine, AngleSN=sine
+    )
 
 
 def pickup(member):
@@ -48,7 +63,9 @@ def write_pickups(folder, tiles=("",)):
     for member in MEMBERS:
         for k, tile in enumerate(tiles):
             columns = slice(k * 6 // len(tiles), (k + 1) * 6 // len(tiles))
-            write_binary(folder / f"mem{member + 1}" / f"pickup.ckptA{tile}", pickup(member), NAMES, columns=columns)
+            write_binary(
+                folder / f"mem{member + 1}" / f"pickup.ckptA{tile}", pickup(member), NAMES, columns=columns
+            )
     return str(folder / "mem${member}" / "pickup*")
 
 
@@ -69,12 +86,16 @@ def test_pickups(tiles, tmp_path):
         table("Theta", **at(3, 3), depth=55.0),
         grid=grid,
     )
-    expected = [[pickup(k)[7:9, 1, 1].mean(), FLOW.real + 0.1 * k, FLOW.imag, pickup(k)[12, 1, 1]] for k in MEMBERS]
+    expected = [
+        [pickup(k)[7:9, 1, 1].mean(), FLOW.real + 0.1 * k, FLOW.imag, pickup(k)[12, 1, 1]] for k in MEMBERS
+    ]
     assert_equivalents(found[:-1], expected)
     assert found["status"].iloc[-1] == "masked"
 
     posterior, folder = restart(pattern, rows, grid=grid), tmp_path / "mem2"
-    parts = [np.fromfile(folder / f"pickup.ckptA{tile}_analysis.data", ">f8").reshape(13, 4, -1) for tile in tiles]
+    parts = [
+        np.fromfile(folder / f"pickup.ckptA{tile}_analysis.data", ">f8").reshape(13, 4, -1) for tile in tiles
+    ]
     after = np.concatenate(parts, axis=2)
     np.testing.assert_array_equal(after[6:9], posterior["Theta"][1])
     assert (after[6:9] != pickup(1)[6:9]).tolist() == (WET == 1).tolist()
@@ -141,11 +162,16 @@ def test_the_real_pickup_of_the_labrador_sea(shared_data, tmp_path):
         shutil.copyfile(source.with_suffix(".meta"), folder / "pickup.meta")
     lon, lat = np.meshgrid(281.0 + 2 * np.arange(20), 47.0 + 2 * np.arange(16))
     theta, salt, depths = own[46:69], own[69:92], 5 + 10 * np.arange(23) ** 2
-    pattern, grid = str(tmp_path / "mem${member}" / "pickup.*"), write_grid(tmp_path, lon, lat, depths, salt != 0)
+    pattern, grid = (
+        str(tmp_path / "mem${member}" / "pickup.*"),
+        write_grid(tmp_path, lon, lat, depths, salt != 0),
+    )
     j, i = np.argwhere((salt[3, :, 1:] != 0) & (salt[0, :, :-1] == 0))[0] + [0, 1]  # east of a coast
     place = {"lon": lon[j, i] - 0.5, "lat": lat[j, i]}
     rows = table("sea_water_temperature", **place, depth=30.0)
-    scaled = [[(1 + 0.001 * member) * field[1:3, j, i].mean() for field in (theta, salt)] for member in MEMBERS]
+    scaled = [
+        [(1 + 0.001 * member) * field[1:3, j, i].mean() for field in (theta, salt)] for member in MEMBERS
+    ]
     assert_equivalents(observe(pattern, rows, grid=grid), [in_situ(*own, 30, **place) for own in scaled])
     restart(pattern, rows, grid=grid)
     moved = np.fromfile(tmp_path / "mem1" / "pickup_analysis.data", ">f8").reshape(own.shape) != own

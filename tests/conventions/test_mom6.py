@@ -3,10 +3,27 @@ import sys
 import gsw
 import numpy as np
 import pytest
-from model_files import *
+import xarray as xr
 
 import assim
 from assim_adapters.executable import Executable
+from model_files import (
+    MEMBERS,
+    assert_equivalents,
+    changed,
+    checksum_of,
+    checksums,
+    dataset,
+    in_column,
+    noise,
+    observe,
+    restart,
+    stored,
+    table,
+    turned_grid,
+    write,
+    write_members,
+)
 
 TURN, FLOW = 25.0, 0.3 - 0.1j
 WET = np.ones((5, 6))
@@ -29,7 +46,11 @@ def supergrid():
     return dataset(x=("nyp nxp", lon), y=("nyp nxp", lat))
 
 
-GRIDS = {"geometry": geometry, "static": lambda: geometry().rename(lath="yh", lonh="xh"), "supergrid": supergrid}
+GRIDS = {
+    "geometry": geometry,
+    "static": lambda: geometry().rename(lath="yh", lonh="xh"),
+    "supergrid": supergrid,
+}
 
 
 def mom6(member, symmetric=False):
@@ -52,7 +73,11 @@ def mom6(member, symmetric=False):
         lonq=("lonq", 10.05 + 0.1 * np.arange(-more, 6), east),
         lath=("lath", 0.1 * np.arange(5), north),
         latq=("latq", 0.05 + 0.1 * np.arange(-more, 5), north),
-        Layer=("Layer", [1025.0, 1026, 1027, 1028], {"units": "kg m-3", "cartesian_axis": "Z", "positive": "up"}),
+        Layer=(
+            "Layer",
+            [1025.0, 1026, 1027, 1028],
+            {"units": "kg m-3", "cartesian_axis": "Z", "positive": "up"},
+        ),
         Time=("Time", [1.0], {"units": "days"}),
     )
     for field in state.values():
@@ -96,9 +121,13 @@ def test_true_positions_and_each_members_own_layers(kind, symmetric, tmp_path):
 def test_currents_lie_on_the_sides_of_their_cells(kind, symmetric, tmp_path):
     def make(member):
         state = mom6(member, symmetric)
-        return state.assign(u=0 * state["u"] + state["lonq"] + member, v=0 * state["v"] + state["latq"] + member)
+        return state.assign(
+            u=0 * state["u"] + state["lonq"] + member, v=0 * state["v"] + state["latq"] + member
+        )
 
-    found = observe(write_members(tmp_path, make), table(["u", "v"], **at(2, 3), depth=20.0), grid=GRIDS[kind]())
+    found = observe(
+        write_members(tmp_path, make), table(["u", "v"], **at(2, 3), depth=20.0), grid=GRIDS[kind]()
+    )
     assert_equivalents(found, [[10.3 + member, 0.2 + member] for member in MEMBERS])
 
 
@@ -202,7 +231,14 @@ def test_a_program_that_checks_its_checksums_is_cycled(tmp_path):
         grid="ocean_geometry.nc",
     )
     rows = table("sea_water_potential_temperature", **at(1, 0.7), depth=50.0, value=12.0, time=[1.0, 2.0])
-    result = assim.run(model, rows, assim.LETKF(members=3, radius="300 km"), start=0.0, times=[1.0, 2.0], output=tmp_path / "run.zarr")
+    result = assim.run(
+        model,
+        rows,
+        assim.LETKF(members=3, radius="300 km"),
+        start=0.0,
+        times=[1.0, 2.0],
+        output=tmp_path / "run.zarr",
+    )
     found = result["observations"].to_dataset(inherit=False).to_dataframe()
     assert_equivalents(found[:1], [profile(member, "Temp", 1, 1, 50) for member in MEMBERS])
     # The program changes nothing, so its second forecast is the first analysis, which its files still hold.

@@ -1,8 +1,25 @@
 import numpy as np
 import pytest
-from model_files import *
 
 import assim
+from model_files import (
+    MEMBERS,
+    assert_equivalents,
+    changed,
+    copy_members,
+    dataset,
+    each_member,
+    in_column,
+    in_log,
+    middles,
+    noise,
+    notched_mesh,
+    observe,
+    restart,
+    stored,
+    table,
+    write_members,
+)
 
 X, Y, TRIANGLES = notched_mesh()
 EDGES = np.unique(np.sort(TRIANGLES[:, [[0, 1], [1, 2], [2, 0]]].reshape(-1, 2)), axis=0)
@@ -23,7 +40,10 @@ def mesh():
         cellsOnVertex=("nVertices vertexDegree", np.vstack([TRIANGLES + 1, [1, 2, 0]])),
         cellsOnEdge=("nEdges TWO", EDGES + 1),
         nEdgesOnCell=("nCells", [len(edges) for edges in own]),
-        edgesOnCell=("nCells maxEdges", [np.pad(edges, (0, 6 - len(edges)), constant_values=1) for edges in own]),
+        edgesOnCell=(
+            "nCells maxEdges",
+            [np.pad(edges, (0, 6 - len(edges)), constant_values=1) for edges in own],
+        ),
     )
 
 
@@ -56,7 +76,9 @@ def test_the_air(kind, tmp_path):
         if kind == "history":
             return state.assign(pressure=pressure_of(state)).drop_vars("rho")
         if kind == "restart":
-            state = state.assign(pressure_base=pressure_of(air(0)), pressure_p=pressure_of(state) - pressure_of(air(0)))
+            state = state.assign(
+                pressure_base=pressure_of(air(0)), pressure_p=pressure_of(state) - pressure_of(air(0))
+            )
         return state.merge(mesh())
 
     pattern, place, expected = write_members(tmp_path, make), {"lon": 0.3, "lat": 0.1}, []
@@ -72,7 +94,9 @@ def test_the_air(kind, tmp_path):
         own = air(member).isel(Time=0, nCells=8)
         pressure, theta = pressure_of(own).values, own["theta"].values
         kelvins = in_log(6e4, pressure, theta * (pressure / 1e5) ** (2 / 7))
-        expected.append([kelvins, in_column(4000, middles(own["zgrid"].values), theta), FLOW.real + member, FLOW.imag])
+        expected.append(
+            [kelvins, in_column(4000, middles(own["zgrid"].values), theta), FLOW.real + member, FLOW.imag]
+        )
     assert_equivalents(found[:-1], expected)
     assert found["status"].iloc[-1] == "outside_domain"
     restart(pattern, table("air_potential_temperature", **place, height=4000.0, value=307.0), grid=grid)
@@ -98,7 +122,9 @@ def test_the_sea(tmp_path):
     found = observe(
         pattern,
         table("sea_water_potential_temperature", lon=[0.1, 0.3], lat=0.1, depth=[90.0, 150.0]),
-        table(["sea_surface_height_above_geoid", "northward_sea_water_velocity"], lon=0.3, lat=0.1, depth=20.0),
+        table(
+            ["sea_surface_height_above_geoid", "northward_sea_water_velocity"], lon=0.3, lat=0.1, depth=20.0
+        ),
         table("temperature", lon=0.1, lat=0.1, depth=150.0),
     )
     for own in each_member(tmp_path):

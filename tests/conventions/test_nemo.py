@@ -1,9 +1,26 @@
 import gsw
 import numpy as np
 import pytest
-from model_files import *
 
 import assim
+from model_files import (
+    MEMBERS,
+    assert_equivalents,
+    changed,
+    copy_members,
+    dataset,
+    each_member,
+    in_column,
+    in_situ,
+    noise,
+    observe,
+    restart,
+    stored,
+    table,
+    turned_grid,
+    write,
+    write_members,
+)
 
 DEPTHS, TURN, FLOW = np.array([5.0, 20.0, 60.0, 150.0, 400.0]), 45.0, 0.3 - 0.1j
 BOTTOM = np.full((6, 8), 4)
@@ -34,7 +51,9 @@ def spread_out(profile):
 
 def mesh_mask():
     masks = {f"{point}mask": (DEEP, wet[None].astype("i1")) for point, wet in WET.items()}
-    return dataset(**positions(), **masks, gdept_0=spread_out(DEPTHS), gdept_1d=("time_counter nav_lev", [DEPTHS]))
+    return dataset(
+        **positions(), **masks, gdept_0=spread_out(DEPTHS), gdept_1d=("time_counter nav_lev", [DEPTHS])
+    )
 
 
 GRIDS = {
@@ -102,7 +121,12 @@ def test_at_the_coast_and_near_the_floor(kind, tmp_path):
 
 def test_the_equation_of_state_is_asked_for_and_then_followed(tmp_path):
     pattern, place = write_members(tmp_path, nemo), at(2, 3)
-    rows = table(["sea_water_temperature", "sea_water_practical_salinity"], **place, pressure=100.0, pressure_units="dbar")
+    rows = table(
+        ["sea_water_temperature", "sea_water_practical_salinity"],
+        **place,
+        pressure=100.0,
+        pressure_units="dbar",
+    )
     depth = -gsw.z_from_p(100, place["lat"])
     t, s = np.array([[profile(member, name, 2, 3, depth) for member in MEMBERS] for name in ("tn", "sn")])
     with pytest.warns(assim.AssimWarning, match="nemo:eos80 if that is so, and else nemo:teos10"):
@@ -128,11 +152,63 @@ def test_output_of_some_levels_has_the_masks_of_those(tmp_path):
     assert found["status"][1] == "masked"
 
 
+def test_one_file_of_output_on_three_grids(tmp_path):
+    def make(member):
+        state, places = dataset(), positions()
+        for point, old, new in (("t", "tn", "thetao"), ("u", "un", "uo"), ("v", "vn", "vo")):
+            y, x, lon, lat = (f"{word}_grid_{point.upper()}" for word in ("y", "x", "nav_lon", "nav_lat"))
+            state[lon], state[lat] = (((y, x), places[word + point][1][0]) for word in ("glam", "gphi"))
+            state[new] = (
+                ("time_counter", f"depth{point}", y, x),
+                nemo(member)[old].values,
+                {"coordinates": f"{lon} {lat}"},
+            )
+        return state
+
+    rows = table(["thetao", "northward_sea_water_velocity"], **at(2, 3), depth=30.0)
+    found = observe(write_members(tmp_path, make), rows, grid=GRIDS["domain_cfg"]())
+    assert_equivalents(found, [[profile(member, "tn", 2, 3, 30), FLOW.imag] for member in MEMBERS], 1e-5)
+
+
+def test_conservative_temperature_without_a_salinity_draws_a_warning(tmp_path):
+    pattern = write_members(tmp_path, lambda member: nemo(member).drop_vars("sn").assign(neos=-1.0))
+    with pytest.warns(assim.AssimWarning, match="35 stands in"):
+        found = observe(pattern, table("sea_surface_temperature", **at(2, 3)), grid=mesh_mask())
+    assert_equivalents(found, [gsw.pt_from_CT(35.165, profile(k, "tn", 2, 3, 0)) for k in MEMBERS], 1e-4)
+
+
+def test_moving_thicknesses_still_add_up_to_the_sea_level(tmp_path):
+    def make(member):
+        return nemo(member).assign(
+            e3t_n=lambda own: 0 * own["tn"] + 50 + own["sshn"] / 4, e3t_0=lambda own: 0 * own["tn"] + 50
+        )
+
+    restart(
+        write_members(tmp_path, make), table("sshn", **at(2, 3), value=0.1, error_std=0.1), grid=mesh_mask()
+    )
+    assert changed(tmp_path / "mem1" / "restart.nc") & {"e3t_0", "e3t_n", "sshn"} == {"e3t_n", "sshn"}
+    after = stored(tmp_path / "mem1" / "restart_analysis.nc")
+    np.testing.assert_allclose(after["e3t_n"][0, :4, 2, 2:].sum(axis=0), 200 + after["sshn"][0, 2, 2:])
+
+
 @pytest.mark.parametrize("names", [{}, {"x": "i", "y": "j"}])
 def test_a_grid_without_its_halo_is_refused(names, tmp_path):
     grid = mesh_mask().isel(y=slice(1, None)).rename(names)
     with pytest.raises(assim.InputError, match="does not fit the members"):
         observe(write_members(tmp_path, nemo), table("tn", **at(2, 3), depth=30.0), grid=grid)
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda member: nemo(member).isel(nav_lev=slice(4)),
+        lambda member: nemo(member).rename(nav_lev="deptht").assign_coords(deptht=DEPTHS + 3),
+    ],
+    ids=["a restart of fewer", "output on others"],
+)
+def test_a_grid_of_other_levels_is_refused(make, tmp_path):
+    with pytest.raises(assim.InputError, match="the grid's 5 levels are not those of the members'"):
+        observe(write_members(tmp_path, make), table("tn", **at(2, 3), depth=30.0), grid=mesh_mask())
 
 
 def by_process(member, total=2):
@@ -147,12 +223,16 @@ def by_process(member, total=2):
             "halo_size_end": [after, 0],
         }
         own = nemo(member).isel(x=slice(start, stop))
-        files[f"restart_{number:04}.nc"] = own.assign_attrs({f"DOMAIN_{key}": own for key, own in domain.items()})
+        files[f"restart_{number:04}.nc"] = own.assign_attrs(
+            {f"DOMAIN_{key}": own for key, own in domain.items()}
+        )
     return files
 
 
 def test_the_files_of_each_process_get_the_analysis_of_the_whole(tmp_path, cli):
-    table("sea_water_temperature", **at(2, 4.5), depth=30.0, value=25.0).to_csv(tmp_path / "o.csv", index=False)
+    table("sea_water_temperature", **at(2, 4.5), depth=30.0, value=25.0).to_csv(
+        tmp_path / "o.csv", index=False
+    )
     options = ["--grid", write(tmp_path / "mesh_mask.nc", mesh_mask()), "--observations", tmp_path / "o.csv"]
     options += ["--radius", "300 km", "--beside", "_analysis", "--conventions", "nemo:eos80"]
     for name, make in (("whole", nemo), ("parts", by_process)):
@@ -162,7 +242,15 @@ def test_the_files_of_each_process_get_the_analysis_of_the_whole(tmp_path, cli):
     whole = stored(tmp_path / "whole" / "mem1" / "restart_analysis.nc")
     assert not whole["tn"][0][~WET["t"]].any() and not whole["un"][0][~WET["u"]].any()
     for number, columns in enumerate([slice(1, 6), slice(4, 8)]):
-        assert changed(path := tmp_path / "parts" / "mem1" / f"restart_{number:04}.nc") == {"tn", "sn", "un", "vn", "sshn", "tb"}
+        path = tmp_path / "parts" / "mem1" / f"restart_{number:04}.nc"
+        assert changed(path) == {
+            "tn",
+            "sn",
+            "un",
+            "vn",
+            "sshn",
+            "tb",
+        }
         part = stored(path.with_stem(path.stem + "_analysis"))
         np.testing.assert_allclose(part["tn"], whole["tn"][..., columns], atol=1e-10)
 
@@ -184,7 +272,10 @@ def warm(file, member):
 
 def test_gyre_at_its_coast(shared_data, tmp_path):
     folder = shared_data / "models"
-    pattern, grid = copy_members(tmp_path, [folder / "nemo42_grid_T.nc"], warm), folder / "nemo42_mesh_mask.nc"
+    pattern, grid = (
+        copy_members(tmp_path, [folder / "nemo42_grid_T.nc"], warm),
+        folder / "nemo42_mesh_mask.nc",
+    )
     mesh = stored(grid)
     lon, lat = (0.7 * mesh[name][0, 1, 10] + 0.3 * mesh[name][0, 0, 10] for name in ("glamt", "gphit"))
     rows = table("toce", lon=lon, lat=lat, depth=10.0)
@@ -204,7 +295,9 @@ def test_gyre_is_turned_by_45_degrees(shared_data, tmp_path):
     with pytest.raises(assim.InputError, match="needs both 'uoce' and 'voce'"):
         observe(pattern, rows, grid=grid)
     for member in MEMBERS:
-        currents = dataset(voce=("time_counter depthv y x", 0.1 * mesh["vmask"]), depthv=("depthv", mesh["nav_lev"]))
+        currents = dataset(
+            voce=("time_counter depthv y x", 0.1 * mesh["vmask"]), depthv=("depthv", mesh["nav_lev"])
+        )
         write(tmp_path / f"mem{member + 1}" / "nemo42_grid_V.nc", currents)
     # GYRE's x points north-east, and its metrics are those of a plane.
     u = np.array([own["uoce"][0, 0, 3, 3] for own in each_member(tmp_path)])

@@ -1,8 +1,26 @@
 import numpy as np
 import pytest
-from model_files import *
+import xarray as xr
 
 import assim
+from model_files import (
+    MEMBERS,
+    assert_equivalents,
+    changed,
+    copy_members,
+    dataset,
+    in_column,
+    in_situ,
+    middles,
+    noise,
+    observe,
+    restart,
+    stored,
+    table,
+    turned_grid,
+    write,
+    write_members,
+)
 
 S = (np.arange(6) - 5.5) / 6
 CURVE, HC, TURN, FLOW = -(S**2), 20.0, 40.0, 0.3 + 0.2j
@@ -101,9 +119,13 @@ def test_at_the_coast_and_near_the_floor(kind, tmp_path):
     for member in MEMBERS:
         own, flow = fields(member), FLOW + 0.1 * member
         column = [profile(member, transform, "temp", 3, 4, depth) for depth in (0, 100, floor - 1)]
-        deep = in_situ(*(profile(member, transform, name, 3, 4, 300) for name in ("temp", "salt")), 300, **at(3, 4))
+        deep = in_situ(
+            *(profile(member, transform, name, 3, 4, 300) for name in ("temp", "salt")), 300, **at(3, 4)
+        )
         top = [own["temp"].values[0, -1, 3, 4], own["zeta"].values[0, 3, 4]]
-        expected.append([*column, profile(member, transform, "temp", 1, 2, 60), deep, flow.real, flow.imag, *top])
+        expected.append(
+            [*column, profile(member, transform, "temp", 1, 2, 60), deep, flow.real, flow.imag, *top]
+        )
     assert_equivalents(found[:-2], expected)
     assert found["status"][-2:].tolist() == ["outside_domain", "masked"]
 
@@ -140,15 +162,43 @@ def test_a_restart_keeps_its_land_its_grid_and_the_cells_that_are_dry_in_it(tmp_
     assert not moved[WET == 0].any() and not moved[4, 0] and moved[3].all()
 
 
+def test_packed_output_without_its_sea_level_or_its_stretching(tmp_path):
+    def make(member):
+        state = roms(member).drop_vars("zeta")
+        state["temp"] = state["temp"].where(WET == 1)
+        state["temp"].encoding = {
+            "dtype": "i2",
+            "scale_factor": 1e-3,
+            "add_offset": 10.0,
+            "_FillValue": 32767,
+        }
+        return state
+
+    rows, at_rest = table("temp", **at(1, 1.7), depth=60.0), heights(0.0, 2)[:, 1, 2]
+    with pytest.warns(assim.AssimWarning, match="those of a sea at rest"):
+        found = observe(write_members(tmp_path, make), rows, grid=grid())
+    assert_equivalents(
+        found, [in_column(-60, at_rest, fields(k)["temp"].values[0, :, 1, 2]) for k in MEMBERS], 1e-3
+    )
+    with pytest.raises(assim.InputError, match=r"are only nominal.*need Cs_r"):
+        observe(
+            write_members(tmp_path / "bare", lambda member: roms(member).drop_vars("Cs_r")), rows, grid=grid()
+        )
+
+
 def test_of_two_records_in_turn_the_later_is_analysed(tmp_path):
     def make(member):
         state = xr.concat([roms(member), roms(member + 3)], "ocean_time", data_vars="minimal")
-        return state.assign_coords(ocean_time=("ocean_time", [7200.0, 3600], {"units": "seconds since 2020-01-01"}))
+        return state.assign_coords(
+            ocean_time=("ocean_time", [7200.0, 3600], {"units": "seconds since 2020-01-01"})
+        )
 
     pattern = write_members(tmp_path, make, unlimited_dims=["ocean_time"])
     with pytest.warns(assim.AssimWarning, match="that of 2020-01-01 02:00"):
         restart(pattern, table("temp", **at(3, 4), depth=10.0, value=22.0), grid=grid())
-    before, after = (stored(tmp_path / "mem1" / name)["temp"] for name in ("restart.nc", "restart_analysis.nc"))
+    before, after = (
+        stored(tmp_path / "mem1" / name)["temp"] for name in ("restart.nc", "restart_analysis.nc")
+    )
     assert (before != after).any(axis=(1, 2, 3)).tolist() == [True, False]
 
 

@@ -2,9 +2,27 @@
 
 import numpy as np
 import pytest
-from model_files import *
 
 import assim
+from model_files import (
+    MEMBERS,
+    assert_equivalents,
+    changed,
+    copy_members,
+    dataset,
+    each_member,
+    in_column,
+    in_log,
+    middles,
+    noise,
+    notched_mesh,
+    observe,
+    restart,
+    stored,
+    table,
+    write,
+    write_members,
+)
 
 X, Y, FACES = notched_mesh()
 LON, LAT = 10 + X / 10, 50 + Y / 10
@@ -59,14 +77,20 @@ def icon_air(member):
 def icon_restart(member):
     state = icon_air(member)
     exner = (state["pres"] / 1e5) ** (2 / 7)
-    stepped = {"exner": exner, "theta_v": state["temp"] * (1 + 0.608 * state["qv"]) / exner, "qv": state["qv"]}
+    stepped = {
+        "exner": exner,
+        "theta_v": state["temp"] * (1 + 0.608 * state["qv"]) / exner,
+        "qv": state["qv"],
+    }
     return state[["z_ifc"]].assign({f"{name}.TL1": own for name, own in stepped.items()})
 
 
 @pytest.mark.parametrize("make", [icon_air, icon_restart])
 def test_icon_air(make, tmp_path):
     pattern, rows = write_members(tmp_path, make), table("air_temperature", **face(9), height=3000.0)
-    found = observe(pattern, rows, table("air_temperature", **face(9), pressure=6e4), rows.assign(**BAY), grid=icon_grid())
+    found = observe(
+        pattern, rows, table("air_temperature", **face(9), pressure=6e4), rows.assign(**BAY), grid=icon_grid()
+    )
     columns = [icon_air(member).isel(time=0, ncells=9) for member in MEMBERS]
     expected = [
         [in_column(3000, middles(own["z_ifc"].values), own["temp"]), in_log(6e4, own["pres"], own["temp"])]
@@ -80,7 +104,9 @@ def test_icon_air(make, tmp_path):
 
 def test_icon_level_numbers_are_no_metres(tmp_path):
     pattern = write_members(tmp_path, lambda member: icon_air(member).drop_vars("z_ifc"))
-    with pytest.raises(assim.InputError, match="gives its height, but the levels of 'temp' are known by their pressure"):
+    with pytest.raises(
+        assim.InputError, match="gives its height, but the levels of 'temp' are known by their pressure"
+    ):
         observe(pattern, table("temp", **face(9), height=2.0), grid=icon_grid())
 
 
@@ -96,7 +122,9 @@ def test_icon_sea(mask, tmp_path):
             zos=("time ncells", wet[0] * noise(member, (1, COUNT))),
         )
 
-    grid = icon_grid().assign({mask: (("depth", "cell"), wet * 1.0 if mask == "wet_c" else np.where(wet, -2, 2))})
+    grid = icon_grid().assign(
+        {mask: (("depth", "cell"), wet * 1.0 if mask == "wet_c" else np.where(wet, -2, 2))}
+    )
     rows = [table(POTENTIAL, **face(10), depth=[20.0, 50.0]), table("zos", **face(8))]
     found = observe(write_members(tmp_path, make), *rows, grid=grid)
     assert_equivalents(found[:1], [own["to"][0, :2, 10].mean() for own in each_member(tmp_path)])
@@ -112,7 +140,9 @@ def test_real_icon_air(shared_data, tmp_path):
     members = each_member(tmp_path)
     lon, lat = (np.degrees(members[0][name][2]) for name in ("clon", "clat"))
     found = observe(pattern, table("air_temperature", lon=lon, lat=lat, pressure=500.0, pressure_units="hPa"))
-    assert_equivalents(found, [in_log(5e4, own["pfull"][0, :, 2], own["ta"][0, :, 2]) for own in members], 1e-3)
+    assert_equivalents(
+        found, [in_log(5e4, own["pfull"][0, :, 2], own["ta"][0, :, 2]) for own in members], 1e-3
+    )
 
 
 def test_real_icon_sea_never_mixes_in_its_land(shared_data, tmp_path):
@@ -130,9 +160,20 @@ def test_real_icon_sea_never_mixes_in_its_land(shared_data, tmp_path):
 
 INTERFACES = np.where(X < 2, 3, 5)
 FESOM_MESHES = {
-    "2.5": lambda: dataset(lon=("nod2", LON), lat=("nod2", LAT), face_nodes=("n3 elem", FACES.T + 1), nz1=("nz1", [5.0, 20, 50, 100])),
-    "2.1": lambda: dataset(nodes=("n2 nod2", [LON, LAT]), elements=("n3 elem", FACES.T + 1), nz1=("nz1", [-5.0, -20, -50, -100])),
-    "2.0": lambda: dataset(nodes=("n2 nod_n", np.radians([LON, LAT])), elem=("n3 elem_n", FACES.T + 1), Z=("nl1", [-5.0, -20, -50, -100])),
+    "2.5": lambda: dataset(
+        lon=("nod2", LON),
+        lat=("nod2", LAT),
+        face_nodes=("n3 elem", FACES.T + 1),
+        nz1=("nz1", [5.0, 20, 50, 100]),
+    ),
+    "2.1": lambda: dataset(
+        nodes=("n2 nod2", [LON, LAT]), elements=("n3 elem", FACES.T + 1), nz1=("nz1", [-5.0, -20, -50, -100])
+    ),
+    "2.0": lambda: dataset(
+        nodes=("n2 nod_n", np.radians([LON, LAT])),
+        elem=("n3 elem_n", FACES.T + 1),
+        Z=("nl1", [-5.0, -20, -50, -100]),
+    ),
 }
 
 
@@ -176,16 +217,25 @@ def test_fesom_currents_on_a_rotated_grid_are_not_taken_for_eastward(tmp_path):
         return {name: own.assign_attrs(FESOM_force_rotation=0) for name, own in fesom(member).items()}
 
     with pytest.raises(assim.InputError, match="fesom:unrotated"):
-        observe(write_members(tmp_path, make), table("eastward_sea_water_velocity", **face(9), depth=5.0), grid=fesom_mesh())
+        observe(
+            write_members(tmp_path, make),
+            table("eastward_sea_water_velocity", **face(9), depth=5.0),
+            grid=fesom_mesh(),
+        )
 
 
 def test_real_fesom_at_its_floor_and_on_land(shared_data, tmp_path):
     folder = shared_data / "models"
-    pattern, grid = copy_members(tmp_path, [folder / "fesom_temp.nc"], adding("temp")), folder / "fesom_mesh_diag.nc"
+    pattern, grid = (
+        copy_members(tmp_path, [folder / "fesom_temp.nc"], adding("temp")),
+        folder / "fesom_mesh_diag.nc",
+    )
     mesh, nodes = stored(grid), np.arange(0, 3140, 20)
     last = mesh["nlevels_nod2D"][nodes] - 2
     rows = table(POTENTIAL, lon=mesh["lon"][nodes], lat=mesh["lat"][nodes], depth=mesh["nz1"][last] + 1)
-    found = observe(pattern, rows, table(POTENTIAL, lon=[20.0, 90.0], lat=[10.0, 45.0], depth=10.0), grid=grid)
+    found = observe(
+        pattern, rows, table(POTENTIAL, lon=[20.0, 90.0], lat=[10.0, 45.0], depth=10.0), grid=grid
+    )
     assert_equivalents(found[:-2], [own["temp"][0, last, nodes] for own in each_member(tmp_path)])
     assert found["status"][-2:].tolist() == ["outside_domain"] * 2  # Africa and Asia
 
@@ -226,7 +276,9 @@ def fvcom_profiles(own, depth, k, element, record=0):
 @pytest.mark.parametrize("apart", [False, True], ids=["with its grid", "grid apart"])
 def test_fvcom(apart, tmp_path):
     state = ["zeta", "wet_nodes", "salinity", "u"]
-    pattern = write_members(tmp_path, lambda member: fvcom(member)[state].drop_vars("siglay") if apart else fvcom(member))
+    pattern = write_members(
+        tmp_path, lambda member: fvcom(member)[state].drop_vars("siglay") if apart else fvcom(member)
+    )
     grid = write(tmp_path / "grid.nc", fvcom(0)) if apart else None
     rows = table("sea_water_practical_salinity", **node(7), depth=9.0, value=30.0)
     found = observe(
@@ -246,7 +298,12 @@ def test_fvcom(apart, tmp_path):
 
 
 def test_fvcom_on_a_plane(tmp_path):
-    pattern = write_members(tmp_path, lambda member: fvcom(member).assign(lon=("node", 0 * X), lat=("node", 0 * X)).drop_vars(["u", "lonc", "latc"]))
+    pattern = write_members(
+        tmp_path,
+        lambda member: (
+            fvcom(member).assign(lon=("node", 0 * X), lat=("node", 0 * X)).drop_vars(["u", "lonc", "latc"])
+        ),
+    )
     found = observe(pattern, table("zeta", x=1500.0, y=1000.0))
     assert_equivalents(found, [own["zeta"][0, 6:8].mean() for own in each_member(tmp_path)])
 
@@ -264,7 +321,9 @@ def test_real_fvcom(shared_data, tmp_path):
         depth=12.0,
         time="2024-05-23 01:00",
     )
-    assert_equivalents(observe(pattern, rows), [fvcom_profiles(own, 12, k, element, 1) for own in members], 1e-5)
+    assert_equivalents(
+        observe(pattern, rows), [fvcom_profiles(own, 12, k, element, 1) for own in members], 1e-5
+    )
 
 
 NODES, LAYERS = "nSCHISM_hgrid_node", "nSCHISM_vgrid_layers"
@@ -292,14 +351,26 @@ def schism(member):
 
 def test_schism(tmp_path):
     pattern, rows = write_members(tmp_path, schism), table(POTENTIAL, **node(6), depth=7.0)
-    found = observe(pattern, rows, table("sea_surface_temperature", **node(6)), rows.assign(**BAY), rows.assign(**node(0), depth=2.0))
-    columns = [[own[name][0, 6, 1:] for name in ("zCoordinates", "temperature")] for own in each_member(tmp_path)]
+    found = observe(
+        pattern,
+        rows,
+        table("sea_surface_temperature", **node(6)),
+        rows.assign(**BAY),
+        rows.assign(**node(0), depth=2.0),
+    )
+    columns = [
+        [own[name][0, 6, 1:] for name in ("zCoordinates", "temperature")] for own in each_member(tmp_path)
+    ]
     assert_equivalents(found[:2], [[in_column(-7, heights, own), own[-1]] for heights, own in columns])
     assert found["status"][2:].tolist() == ["outside_domain", "masked"]
     with pytest.raises(assim.InputError, match="levels are in zCoordinates"):
         observe([pattern + "out2d*", pattern + "temp*"], rows)
     restart(pattern, rows.assign(value=10.0))
-    assert [changed(tmp_path / "mem1" / name) for name in schism(0)] == [{"elevation"}, {"temperature"}, set()]
+    assert [changed(tmp_path / "mem1" / name) for name in schism(0)] == [
+        {"elevation"},
+        {"temperature"},
+        set(),
+    ]
 
 
 def test_a_schism_hot_start_takes_sea_levels(tmp_path):
@@ -313,7 +384,10 @@ def test_a_schism_hot_start_takes_sea_levels(tmp_path):
         )
 
     ends = np.unique(np.sort(FACES[:, [[0, 1], [1, 2], [2, 0]]].reshape(-1, 2)), axis=0)
-    sides = {f"SCHISM_hgrid_edge_{axis}": ("nSCHISM_hgrid_edge", own[ends].mean(axis=1)) for axis, own in (("x", LON), ("y", LAT))}
+    sides = {
+        f"SCHISM_hgrid_edge_{axis}": ("nSCHISM_hgrid_edge", own[ends].mean(axis=1))
+        for axis, own in (("x", LON), ("y", LAT))
+    }
     pattern, grid = write_members(tmp_path, make), schism(0)["out2d_1.nc"].assign(sides)
     rows = table("sea_surface_height_above_geoid", **node(6))
     assert_equivalents(observe(pattern, rows, grid=grid), [noise(member, 25)[6] for member in MEMBERS])
@@ -331,5 +405,9 @@ def test_real_schism(shared_data, tmp_path):
     x, y = (members[0][f"SCHISM_hgrid_node_{axis}"][60] for axis in "xy")
     rows = table("sea_water_practical_salinity", x=[x, 1e4], y=[y, 1e4], depth=2.0, time="2000-02-01 06:00")
     found = observe(pattern, rows)
-    assert_equivalents(found[:1], [in_column(-2, own["zCoordinates"][5, 60], own["salinity"][5, 60]) for own in members], 1e-5)
+    assert_equivalents(
+        found[:1],
+        [in_column(-2, own["zCoordinates"][5, 60], own["salinity"][5, 60]) for own in members],
+        1e-5,
+    )
     assert found["status"][1] == "outside_domain"  # within the quarter ring

@@ -1,8 +1,26 @@
 import numpy as np
 import pytest
-from model_files import *
 
 import assim
+from model_files import (
+    MEMBERS,
+    assert_equivalents,
+    changed,
+    copy_members,
+    dataset,
+    each_member,
+    in_column,
+    in_log,
+    middles,
+    noise,
+    observe,
+    restart,
+    stored,
+    table,
+    turned_grid,
+    write,
+    write_members,
+)
 
 MASS, FLAT = "Time bottom_top south_north west_east", "Time south_north west_east"
 TURN, WIND = 30.0, 10.0 - 4.0j  # from east to the grid's x; and east + i north
@@ -93,6 +111,31 @@ def test_the_state_in_a_grid_file_does_not_stand_in_for_the_members(tmp_path):
         assert found[column][0] == pytest.approx(whole[column][0], rel=1e-9)
 
 
+def test_an_idealised_case_lies_on_a_plane(tmp_path):
+    def make(member):
+        state = wrfout(member).drop_vars(["COSALPHA", "SINALPHA"]).assign_attrs(DX=2000.0, DY=1000.0)
+        return state.assign(
+            XLAT=0 * state["XLAT"], XLONG=0 * state["XLAT"], U=0 * state["U"] + np.arange(7) + member
+        )
+
+    rows = table("eastward_wind", x=5000.0, y=2500.0, height=5000.0)
+    assert_equivalents(observe(write_members(tmp_path, make), rows), [2.5, 3.5, 4.5])
+
+
+def test_a_file_for_each_time(tmp_path):
+    def make(member):
+        times = {hour: np.array([f"2020-01-01_{hour:02}:00:00".encode()]) for hour in (9, 10)}
+        return {
+            f"wrfout_{hour}.nc": wrfout(member + hour).assign(Times=("Time", own))
+            for hour, own in times.items()
+        }
+
+    pattern, rows = write_members(tmp_path, make), table("eastward_wind", **SUMMIT, height=5000.0, value=20.0)
+    assert_equivalents(observe(pattern, rows.assign(time="2020-01-01 09:15")), [19.25, 20.25, 21.25])
+    restart(pattern, rows, time="2020-01-01 10:00")
+    assert ["U" in changed(tmp_path / "mem1" / name) for name in make(0)] == [False, True]
+
+
 def test_the_lowest_interface_lies_under_the_lowest_layer(tmp_path):
     pattern, expected = write_members(tmp_path, wrfout), []
     for own in each_member(tmp_path):
@@ -143,7 +186,9 @@ def test_katrina(shared_data, tmp_path):
         saturation = 611.2 * np.exp(17.67 * (kelvins - 273.15) / (kelvins - 29.65))
         fields = kelvins, ratio / (1 + ratio), pressure * ratio / (0.622 + ratio) / saturation
         columns = [(slice(None), j, i) for j in (20, 21) for i in (30, 31)]
-        expected.append([np.mean([in_log(8.5e4, pressure[c], field[c]) for c in columns]) for field in fields])
+        expected.append(
+            [np.mean([in_log(8.5e4, pressure[c], field[c]) for c in columns]) for field in fields]
+        )
         expected[-1].append(in_log(7e4, pressure[:, 9, 11:13].mean(axis=1), own["U"][0, :, 9, 12]))
     assert_equivalents(found, expected, 2e-4)
     assert found["value"][:3].tolist() == pytest.approx([274.15, 1e-3, 1e-2], rel=1e-6)

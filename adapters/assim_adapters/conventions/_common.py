@@ -27,7 +27,7 @@ def text_times(variable: xr.Variable) -> xr.Variable:
 
 
 def held(model: assim.Description, *names: str) -> str:
-    """The first of these that the members hold. A grid file may be output too, and have a state of its own."""
+    """The first of these that the members hold. A grid file may have a state of its own."""
     return next((name for name in names if name in model.fields), "")
 
 

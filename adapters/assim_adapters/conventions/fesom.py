@@ -56,6 +56,7 @@ class FESOM(assim.Conventions):
 
     def describe(self, model: assim.Description) -> None:
         model.prognostic = [*provide_all(model, _QUANTITIES), "u", "v", "unod", "vnod"]
+        model.prognostic += ["hbar", "hnode"]  # which must go with the sea level still
         node, level = _dim(model, "nod2", "node"), _dim(model, "nz1", "nz_1")
         if model.variant or model.state.attrs.get("FESOM_autorotate_back_to_geo"):
             provide_all(model, _CURRENTS)

@@ -37,7 +37,11 @@ def _fields(path: Path, meta: dict[str, list[str]]) -> dict[str, dict[str, Any]]
     whole, first, last = np.array(meta["dimList"], int).reshape(-1, 3)[::-1].T
     dtype, records = np.dtype(meta["dataprec"][0]).newbyteorder(">"), int(meta["nrecords"][0])
     names, shape = meta.get("fldList") or [path.name.partition(".")[0]], (last - first + 1).tolist()
-    if dtype.kind != "f" or len(whole) not in (2, 3) or not ((first >= 1) & (first <= last) & (last <= whole)).all():
+    if (
+        dtype.kind != "f"
+        or len(whole) not in (2, 3)
+        or not ((first >= 1) & (first <= last) & (last <= whole)).all()
+    ):
         raise ValueError("its dataprec or its dimList is none that MITgcm writes")
     if len({*names}) < len(names):
         raise ValueError("its fldList names a field twice")
@@ -119,6 +123,7 @@ class MITgcm(assim.Conventions):
             model.place(names, model["XC"], model["YC"], "degrees" if on_sphere else "m", shift)
         if has_faces:
             model.add_mesh(None, ("j", "i"))
+            model.hints.append("MITgcm's currents are not rotated on a grid of several faces")
             return
         turn = (model["AngleCS"], model["AngleSN"]) if "AngleCS" in model and "AngleSN" in model else None
         for u, v in _CURRENTS:

@@ -93,7 +93,9 @@ class MPAS(assim.Conventions):
             if "zgrid" in model:
                 model.add_levels(dim, "height", between_levels(model["zgrid"], "nVertLevelsP1", dim, size))
         if not pressure and "nVertLevels" in model.state.dims:
-            model.hints.append("MPAS's pressure needs pressure, pressure_p, or rho and theta in the members' files")
+            model.hints.append(
+                "MPAS's pressure needs pressure, pressure_p, or rho and theta in the members' files"
+            )
         provide_all(model, _NEAR_SURFACE, near_surface=True)
         self._from_edges(model, "u", "wind", "uReconstructZonal")
 

@@ -49,13 +49,19 @@ def _at_point(formula: assim.Formula, point: str) -> assim.Formula:
     return shifted(formula, list(formula.sizes)[-1 if point == "u" else -2], 1)
 
 
-def _grid_levels(model: assim.Description, dim: str) -> np.ndarray:
-    """Which of the grid's levels the members have, since output may hold only some."""
+def _on_levels(model: assim.Description, formula: assim.Formula, dim: str) -> assim.Formula:
+    """From the grid's levels to the members', since output may hold only some."""
+    (own, count), size = next(iter(formula.sizes.items())), model.state.sizes[dim]
+    levels, fits = np.arange(size), size == count or (size < count and dim.startswith("depth"))
     if dim.startswith("depth") and dim in model and (whole := model.first("gdept_1d", "nav_lev")):
-        gaps = np.abs(model.array(dim).values[:, None] / model.array(whole).values.ravel() - 1)
-        if gaps.min(axis=1).max() < 1e-3:
-            return gaps.argmin(axis=1)
-    return np.arange(model.state.sizes[dim])
+        gaps = np.abs(model.array(dim).values[:, None] - model.array(whole).values.ravel())
+        if np.allclose(gaps.min(axis=1), 0, atol=0.1):
+            levels = gaps.argmin(axis=1)
+        elif whole == "gdept_1d":  # whereas nav_lev may only count
+            fits = False
+    if not fits:
+        raise assim.InputError(f"the grid's {count} levels are not those of the members' {dim!r}")
+    return formula.averaged(own, dim, levels[:, None])
 
 
 def _wet(model: assim.Description, point: str) -> assim.Formula | None:
@@ -99,7 +105,8 @@ class NEMO(assim.Conventions):
 
     def describe(self, model: assim.Description) -> None:
         model.prognostic = [name for names in _NAMES.values() for name in names] + ["uu_n", "vv_n"]
-        model.fixed = model.matching(r"nav_l.*|g(lam|phi|dep).*|e[123].*|.mask.*|ff_.|area.*")
+        model.prognostic += model.matching("(fs)?e3t_[bn]")  # which must add up to the sea level still
+        model.fixed = model.matching(r"nav_l.*|g(lam|phi|dep).*|e[123](?!t_[bn]).*|.mask.*|ff_.|area.*")
         # Cell bounds have the corners as their last dimension.
         left = [name for name in model.matching("(?!nav_|bounds_).*") if len(model.sizes(name)) > 1]
         if grid := model.first("glamt", "tmask", "bottom_level"):
@@ -144,12 +151,10 @@ class NEMO(assim.Conventions):
         for dim in filter(_LEVELS.fullmatch, map(str, model.state.dims)):
             if not (deep := [name for name in names if dim in model.array(name).dims]):
                 continue
-            levels = _grid_levels(model, dim)[:, None]
             if wet and len(wet.sizes) > 2:
-                model.mask(deep, wet.averaged(next(iter(wet.sizes)), dim, levels))
+                model.mask(deep, _on_levels(model, wet, dim))
             if depths:
-                own_depths = _at_point(depths, point).averaged(next(iter(depths.sizes)), dim, levels)
-                model.add_levels(dim, "depth", own_depths, names=deep)
+                model.add_levels(dim, "depth", _on_levels(model, _at_point(depths, point), dim), names=deep)
             elif "nav_lev" in model and model.array("nav_lev").dims == (dim,):
                 model.add_levels(dim, "depth", model.array("nav_lev"), names=deep)
 

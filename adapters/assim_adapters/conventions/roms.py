@@ -4,7 +4,15 @@ import numpy as np
 import xarray as xr
 
 import assim
-from assim_adapters.conventions._common import CURRENT, POTENTIAL, PRACTICAL, SEA_LEVEL, evolving, held, provide_all
+from assim_adapters.conventions._common import (
+    CURRENT,
+    POTENTIAL,
+    PRACTICAL,
+    SEA_LEVEL,
+    evolving,
+    held,
+    provide_all,
+)
 
 _FIXED = (
     r"h|hraw|f|pm|pn|dndx|dmde|angle|(lon|lat|x|y|z)_.*|(wetdry_)?mask_.*|Cs_.*|sc_[rw]|hc|theta_[sb]|"
@@ -29,7 +37,7 @@ def _term(model: assim.Description, names: list[str], dims: list[str]) -> str:
         values = np.asarray(model.state.attrs[name], float)
         model.state[label := f"{name}_of_attribute"] = xr.Variable(dims, values if dims else values.item())
         return label
-    return names[-1]
+    return names[0]
 
 
 def _transform(model: assim.Description, axis: dict) -> int | None:

@@ -1,5 +1,6 @@
 """WRF's history, input and restart files: a C grid, with its state as departures from a base state."""
 
+import numpy as np
 import xarray as xr
 
 import assim
@@ -38,11 +39,7 @@ class WRF(assim.Conventions):
     def describe(self, model: assim.Description) -> None:
         model.prognostic, model.fixed = model.matching(_PROGNOSTIC), model.matching(_FIXED)
         model.without_land = True
-        for ending, dims in (("_U", ["west_east_stag"]), ("_V", ["south_north_stag"]), ("", [])):
-            if f"XLONG{ending}" in model and f"XLAT{ending}" in model:
-                model.place(model.matching(dims=dims), model[f"XLONG{ending}"], model[f"XLAT{ending}"])
-        if not model.placed:
-            model.hints.append("these files lack XLONG and XLAT, so give a wrfinput file as --grid")
+        self._place(model)
         self._levels(model)
         self._temperature(model)
         turn = (model["COSALPHA"], model["SINALPHA"]) if "COSALPHA" in model and "SINALPHA" in model else None
@@ -50,6 +47,18 @@ class WRF(assim.Conventions):
         model.provide_vector("wind", "U10", "V10", turn=turn, near_surface=True)
         provide_all(model, _QUANTITIES)
         provide_all(model, _AT_TWO_METRES, near_surface=True)
+
+    def _place(self, model: assim.Description) -> None:
+        if "XLONG" not in model or "XLAT" not in model:
+            model.hints.append("these files lack XLONG and XLAT, so give a wrfinput file as --grid")
+        elif np.ptp(model.array("XLAT").values) or not {"DX", "DY"} <= {*model.state.attrs}:
+            for ending, dims in (("_U", ["west_east_stag"]), ("_V", ["south_north_stag"]), ("", [])):
+                if f"XLONG{ending}" in model and f"XLAT{ending}" in model:
+                    model.place(model.matching(dims=dims), model[f"XLONG{ending}"], model[f"XLAT{ending}"])
+        else:  # an idealised case, on a plane
+            plane = model.array("XLAT").dims[-2:]
+            y, x = (xr.Variable(plane, own + 0.5) for own in np.indices(model.array("XLAT").shape[-2:]))
+            model.place(model.matching(), x * model.state.attrs["DX"], y * model.state.attrs["DY"], "m")
 
     def _levels(self, model: assim.Description) -> None:
         for quantity, departure, base, own, scale in (
