@@ -9,6 +9,7 @@ import pandas as pd
 import xarray as xr
 
 import assim
+from assim_adapters.executable import Executable
 
 MEMBERS = range(3)
 
@@ -129,6 +130,21 @@ def changed(path, ending="_analysis"):
 def restart(pattern, rows, radius="3000 km", **options):
     """Write the analyses beside the files."""
     return assim.analyse(pattern, rows, assim.LETKF(radius=radius), beside="_analysis", **options)
+
+
+def assert_cycled_alike(folder, variables, rows, grid=None, conventions=None):
+    """A program that restarts from these members has the equivalents that one analysis of them has."""
+    names = [path.name for path in sorted((folder / "mem1").iterdir()) if path.suffix != ".meta"]
+    first = [f"mem${{number}}/{name}" for name in names]
+    model = Executable(
+        folder, ["touch", *names], names, variables, initial_restart=first, grid=grid, conventions=conventions
+    )
+    method = assim.LETKF(members=len(MEMBERS), radius="3000 km")
+    result = assim.run(model, rows.assign(time=1.0, error_std=1e9), method, start=0.0, times=[1.0, 2.0])
+    alone = observe(str(folder / "mem${member}" / "*"), rows, grid=grid, conventions=conventions)
+    assert alone["status"].tolist() == ["used"] * len(rows)
+    for column in ("forecast", "forecast_spread"):
+        np.testing.assert_allclose(result["observations"][column], alone[column], rtol=0, atol=1e-9)
 
 
 def checksums(paths, name):

@@ -5,6 +5,7 @@ import assim
 from model_files import (
     MEMBERS,
     angles,
+    assert_cycled_alike,
     assert_equivalents,
     changed,
     copy_members,
@@ -134,3 +135,11 @@ def test_real_spectral_elements(shared_data, tmp_path):
     own = {name: values[::97] for name, values in stored(source).items()}
     found = observe(copy_members(tmp_path, [source], perturb), table("T850", lon=own["lon"], lat=own["lat"]))
     assert_equivalents(found, [own["T850"] + member for member in MEMBERS], 1e-4)
+
+
+@pytest.mark.slow
+def test_a_program_is_cycled_whose_winds_ride_along(tmp_path):
+    write_members(tmp_path, cam)
+    assert_cycled_alike(
+        tmp_path, ["T"], table(["air_temperature", "eastward_wind"], lon=300.0, lat=30.0, pressure=5e4)
+    )

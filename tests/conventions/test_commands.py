@@ -80,9 +80,9 @@ def test_one_command_takes_a_real_float_into_nemo_restarts(shared_data, tmp_path
         found = file.to_dataframe().query("variable == 'TEMP' and status == 'used'")
     assert len(found) > 100
     place = (
-        -gsw.z_from_p(found["pressure"].values, found["latitude"].values),
-        found["longitude"],
-        found["latitude"],
+        -gsw.z_from_p(found["observation_pressure"].values, found["observation_latitude"].values),
+        found["observation_longitude"],
+        found["observation_latitude"],
     )
     assert_equivalents(found, [in_situ(4 + 2 * k, 33.5 + 0.5 * k, *place) for k in MEMBERS], 1e-4)
 

@@ -7,6 +7,7 @@ import assim
 from model_files import (
     MEMBERS,
     angles,
+    assert_cycled_alike,
     assert_equivalents,
     changed,
     checksums,
@@ -224,3 +225,10 @@ def test_real_geos_on_pressure_levels(shared_data, tmp_path):
     assert found["status"].iloc[-1] == "masked"  # inside a mountain
     restart(pattern, rows[:1].assign(value=expected[0] + 2))
     assert changed(tmp_path / "mem1" / source.name) == {"T"}
+
+
+@pytest.mark.slow
+def test_a_program_is_cycled_on_six_tiles(tmp_path):
+    write_members(tmp_path, fv3)
+    rows = table(["specific_humidity", "eastward_wind"], lon=44.0, lat=10.0, pressure=5e4)
+    assert_cycled_alike(tmp_path, ["T", "sphum"], rows, write_grid(tmp_path))

@@ -7,6 +7,7 @@ import assim
 from model_files import (
     MEMBERS,
     angles,
+    assert_cycled_alike,
     assert_equivalents,
     cubed_sphere,
     in_situ,
@@ -176,3 +177,10 @@ def test_the_real_pickup_of_the_labrador_sea(shared_data, tmp_path):
     restart(pattern, rows, grid=grid)
     moved = np.fromfile(tmp_path / "mem1" / "pickup_analysis.data", ">f8").reshape(own.shape) != own
     assert moved[46:92].any() and not moved[92:184].any() and not moved[own == 0].any()
+
+
+@pytest.mark.slow
+def test_a_program_is_cycled_on_pickups(tmp_path):
+    write_pickups(tmp_path)
+    rows = table(["sea_water_temperature", "eastward_sea_water_velocity"], **at(1, 2), depth=10.0)
+    assert_cycled_alike(tmp_path, ["Theta"], rows, made_up_grid(tmp_path))

@@ -4,6 +4,7 @@ import pytest
 import assim
 from model_files import (
     MEMBERS,
+    assert_cycled_alike,
     assert_equivalents,
     changed,
     copy_members,
@@ -155,3 +156,10 @@ def test_real_positions_in_radians_without_attributes(shared_data, tmp_path):
     rows = table("surface_air_pressure", lon=np.degrees(own["lonCell"]), lat=np.degrees(own["latCell"]))
     found = observe(copy_members(tmp_path, [source], perturb), rows)
     assert_equivalents(found, [own["surface_pressure"] + 100 * member for member in MEMBERS], 1e-4)
+
+
+@pytest.mark.slow
+def test_a_program_is_cycled_with_the_mesh_apart(tmp_path):
+    write_members(tmp_path, air)
+    rows = table(["air_temperature", "eastward_wind"], lon=0.3, lat=0.1, pressure=6e4)
+    assert_cycled_alike(tmp_path, ["theta"], rows, write(tmp_path / "grid.nc", mesh()))

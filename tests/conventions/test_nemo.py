@@ -5,6 +5,7 @@ import pytest
 import assim
 from model_files import (
     MEMBERS,
+    assert_cycled_alike,
     assert_equivalents,
     changed,
     copy_members,
@@ -302,3 +303,10 @@ def test_gyre_is_turned_by_45_degrees(shared_data, tmp_path):
     # GYRE's x points north-east, and its metrics are those of a plane.
     u = np.array([own["uoce"][0, 0, 3, 3] for own in each_member(tmp_path)])
     assert_equivalents(observe(pattern, rows, grid=grid), np.c_[u - 0.1, u + 0.1] / np.sqrt(2), 4e-3)
+
+
+@pytest.mark.slow
+def test_a_program_is_cycled_on_the_files_of_its_processes(tmp_path):
+    write_members(tmp_path, by_process)
+    rows = table(["sea_water_temperature", "eastward_sea_water_velocity"], **at(2, 3.7), depth=10.0)
+    assert_cycled_alike(tmp_path, ["tn"], rows, write(tmp_path / "grid.nc", mesh_mask()), "nemo:teos10")

@@ -5,6 +5,7 @@ import xarray as xr
 import assim
 from model_files import (
     MEMBERS,
+    assert_cycled_alike,
     assert_equivalents,
     changed,
     copy_members,
@@ -217,3 +218,10 @@ def test_the_depths_are_those_that_roms_wrote(shared_data, tmp_path):
         depth = -middles(own[f"z_{point}"])[k, j, i]
         rows = table(name, lon=own[f"lon_{point}"][j, i], lat=own[f"lat_{point}"][j, i], depth=depth)
         assert_equivalents(observe(pattern, rows), [member - depth for member in MEMBERS])
+
+
+@pytest.mark.slow
+def test_a_program_is_cycled_on_perfect_restarts(tmp_path):
+    write_members(tmp_path, perfect_restart)
+    rows = table(["sea_water_temperature", "eastward_sea_water_velocity"], **at(2.2, 2.3), depth=10.0)
+    assert_cycled_alike(tmp_path, ["temp"], rows, write(tmp_path / "grid.nc", grid()))

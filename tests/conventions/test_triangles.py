@@ -6,6 +6,7 @@ import pytest
 import assim
 from model_files import (
     MEMBERS,
+    assert_cycled_alike,
     assert_equivalents,
     changed,
     copy_members,
@@ -411,3 +412,11 @@ def test_real_schism(shared_data, tmp_path):
         1e-5,
     )
     assert found["status"][1] == "outside_domain"  # within the quarter ring
+
+
+@pytest.mark.slow
+def test_a_program_is_cycled_whose_sea_level_rides_along(tmp_path):
+    write_members(tmp_path, fvcom)
+    assert_cycled_alike(
+        tmp_path, ["salinity"], table(["salinity", "eastward_sea_water_velocity"], **node(7), depth=10.0)
+    )

@@ -4,6 +4,7 @@ import pytest
 import assim
 from model_files import (
     MEMBERS,
+    assert_cycled_alike,
     assert_equivalents,
     changed,
     copy_members,
@@ -214,3 +215,11 @@ def test_each_record_of_a_moving_nest_has_its_own_grid(shared_data, tmp_path):
     restart(pattern, rows[:1].assign(value=284.0), "100 km", time="2005-08-28 18:00")
     after = stored(tmp_path / "mem1" / f"{source.stem}_analysis.nc")["T"]
     assert [(after[k] != members[0]["T"][k]).any() for k in (0, 1)] == [True, False]
+
+
+@pytest.mark.slow
+def test_a_program_is_cycled_on_restarts(tmp_path):
+    write_members(tmp_path, FILES["restart of version 4"])
+    assert_cycled_alike(
+        tmp_path, ["THM_2", "T"], table(["air_temperature", "eastward_wind"], **SUMMIT, height=5e3)
+    )

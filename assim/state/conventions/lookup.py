@@ -172,7 +172,7 @@ class Lookup:
                 moved = moved.averaged(dim, to, neighbours)
         own = {dim: size for dim, size in moved.sizes.items() if dim not in self.state.variables[name].dims}
         others = {dim: size for dim, size in target.items() if dim not in moved.sizes}
-        if (pairs := staggering.pair_dims(own, others)) is None:
+        if own.keys() & {*self.records} or (pairs := staggering.pair_dims(own, others)) is None:
             return None
         for dim, to in pairs.items():
             moved = moved.averaged(dim, to, staggering.neighbours(own[dim], target[to]))
