@@ -19,6 +19,7 @@ from model_files import (
     restart,
     stored,
     table,
+    write,
     write_members,
 )
 
