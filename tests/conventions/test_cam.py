@@ -105,6 +105,7 @@ def test_spectral_elements(tmp_path):
     assert changed(tmp_path / "mem1" / "restart.nc") == {"T", "PS"}
 
 
+@pytest.mark.slow
 def test_real_ccm_over_tibet(shared_data, tmp_path):
     def perturb(file, member):
         file["T"][:] += member
@@ -127,6 +128,7 @@ def test_real_ccm_over_tibet(shared_data, tmp_path):
     assert_equivalents(observe(pattern, rows.assign(time="0049-12-17 12:00")), expected.mean(axis=1), 1e-3)
 
 
+@pytest.mark.slow
 def test_real_spectral_elements(shared_data, tmp_path):
     def perturb(file, member):
         file["T850"][:] += member

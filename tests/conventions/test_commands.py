@@ -42,6 +42,7 @@ REAL = {
 
 
 @pytest.mark.parametrize("arguments", REAL)
+@pytest.mark.slow
 def test_inspect_real_files(arguments, shared_data, cli, monkeypatch):
     monkeypatch.chdir(shared_data / "models")
     code, out, err = cli("inspect", *arguments.split())
@@ -49,6 +50,7 @@ def test_inspect_real_files(arguments, shared_data, cli, monkeypatch):
     assert [text for text in REAL[arguments] if text not in out] == []
 
 
+@pytest.mark.slow
 def test_one_command_takes_a_real_float_into_nemo_restarts(shared_data, tmp_path, cli, monkeypatch):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "argo").mkdir()

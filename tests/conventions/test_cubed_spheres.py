@@ -123,6 +123,7 @@ def test_a_solid_body_flow_on_the_d_grid_and_soundings_across_the_seams(kind, re
         )
 
 
+@pytest.mark.slow
 def test_the_hints_for_tiles(restarts, tmp_path):
     rows, grid = table("air_temperature", lon=10.0, lat=10.0, pressure=5e4), write_grid(tmp_path)
     with pytest.raises(assim.InputError, match="give its grid files"):
@@ -139,6 +140,7 @@ def test_the_hints_for_tiles(restarts, tmp_path):
         observe(restarts + "core*tile*", rows, grid=grid)
 
 
+@pytest.mark.slow
 def test_real_restarts_keep_one_checksum_for_six_tiles(shared_data, tmp_path):
     sources = sorted((shared_data / "models").glob("fv_core.res*"))
 
@@ -209,6 +211,7 @@ def test_geos_on_its_own_levels(tmp_path):
         observe(write_members(tmp_path / "bare", lambda member: make(member).drop_vars("DELP")), rows)
 
 
+@pytest.mark.slow
 def test_real_geos_on_pressure_levels(shared_data, tmp_path):
     def warm(file, member):
         values = file["T"][:]

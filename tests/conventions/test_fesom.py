@@ -82,6 +82,7 @@ def test_fesom_currents_on_a_rotated_grid_are_not_taken_for_eastward(tmp_path):
         )
 
 
+@pytest.mark.slow
 def test_real_fesom_at_its_floor_and_on_land(shared_data, tmp_path):
     folder = shared_data / "models"
     pattern, grid = (

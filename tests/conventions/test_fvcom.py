@@ -88,6 +88,7 @@ def test_fvcom_on_a_plane(tmp_path):
     assert_equivalents(found, [own["zeta"][0, 6:8].mean() for own in each_member(tmp_path)])
 
 
+@pytest.mark.slow
 def test_real_fvcom(shared_data, tmp_path):
     pattern = copy_members(tmp_path, [shared_data / "models" / "fvcom_sfbofs.nc"], adding("zeta", "salinity"))
     members = each_member(tmp_path)

@@ -104,6 +104,7 @@ def test_icon_sea(mask, tmp_path):
     assert found["status"][1:].tolist() == ["masked", "masked"]
 
 
+@pytest.mark.slow
 def test_real_icon_air(shared_data, tmp_path):
     def perturb(file, member):
         file["pfull"][:] *= 1 + 0.01 * member
@@ -118,6 +119,7 @@ def test_real_icon_air(shared_data, tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_real_icon_sea_never_mixes_in_its_land(shared_data, tmp_path):
     def constant(file, member):
         file["S"][0] = (35 + member) * file["wet_c"][:]

@@ -154,6 +154,7 @@ def test_a_meta_file_that_does_not_tell_the_truth(old, new, message, tmp_path):
         observe(pattern, table("Theta", **at(1, 2), depth=40.0))
 
 
+@pytest.mark.slow
 def test_the_real_pickup_of_the_labrador_sea(shared_data, tmp_path):
     source = shared_data / "models" / "mitgcm_pickup.0000000001.data"
     own = np.fromfile(source, ">f8").reshape(187, 16, 20)

@@ -118,6 +118,7 @@ def test_true_positions_and_each_members_own_layers(kind, symmetric, tmp_path):
 
 @pytest.mark.parametrize("symmetric", [False, True])
 @pytest.mark.parametrize("kind", GRIDS)
+@pytest.mark.slow
 def test_currents_lie_on_the_sides_of_their_cells(kind, symmetric, tmp_path):
     def make(member):
         state = mom6(member, symmetric)
@@ -187,6 +188,7 @@ def test_a_checksum_that_was_wrong_is_removed(tmp_path):
         assert "checksum" not in file["Temp"].attrs and "checksum" in file["Salt"].attrs
 
 
+@pytest.mark.slow
 def test_the_files_of_each_process(tmp_path):
     def make(member):
         files = {}
@@ -219,6 +221,7 @@ for path in ("MOM.res.nc", "MOM.res_1.nc"):
 """
 
 
+@pytest.mark.slow
 def test_a_program_that_checks_its_checksums_is_cycled(tmp_path):
     write_members(tmp_path, two_files)
     write(tmp_path / "ocean_geometry.nc", geometry())

@@ -148,6 +148,7 @@ def test_without_its_mesh_or_with_another(tmp_path):
         observe(pattern, rows, grid=mesh().isel(nCells=slice(24)))
 
 
+@pytest.mark.slow
 def test_real_positions_in_radians_without_attributes(shared_data, tmp_path):
     def perturb(file, member):
         file["surface_pressure"][:] += 100 * member

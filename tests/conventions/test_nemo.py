@@ -287,6 +287,7 @@ def test_gyre_at_its_coast(shared_data, tmp_path):
     assert_equivalents(observe(pattern, rows, coordinates={"mask": "toce"}), expected, 1e-4)
 
 
+@pytest.mark.slow
 def test_gyre_is_turned_by_45_degrees(shared_data, tmp_path):
     folder = shared_data / "models"
     pattern = copy_members(tmp_path, [folder / "nemo42_grid_T.nc", folder / "nemo42_grid_U.nc"], warm)

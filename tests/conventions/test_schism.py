@@ -88,6 +88,7 @@ def test_a_schism_hot_start_takes_sea_levels(tmp_path):
     assert changed(tmp_path / "mem1" / "restart.nc") == {"eta2", "tr_nd", "tr_el", "su2"}
 
 
+@pytest.mark.slow
 def test_real_schism(shared_data, tmp_path):
     def fill(file, member):  # its own salinity is 0 throughout
         if "salinity" in file.variables:

@@ -123,6 +123,7 @@ def test_an_idealised_case_lies_on_a_plane(tmp_path):
     assert_equivalents(observe(write_members(tmp_path, make), rows), [2.5, 3.5, 4.5])
 
 
+@pytest.mark.slow
 def test_a_file_for_each_time(tmp_path):
     def make(member):
         times = {hour: np.array([f"2020-01-01_{hour:02}:00:00".encode()]) for hour in (9, 10)}
@@ -169,6 +170,7 @@ def perturb(file, member):
     file["P"][:] += 400 * member
 
 
+@pytest.mark.slow
 def test_katrina(shared_data, tmp_path):
     pattern = copy_members(tmp_path, [shared_data / "models" / "wrf_katrina_1time.nc"], perturb)
     members, cell = each_member(tmp_path), (slice(20, 22), slice(30, 32))
@@ -198,6 +200,7 @@ def test_katrina(shared_data, tmp_path):
     assert changed(tmp_path / "mem2" / "wrf_katrina_1time.nc") == {"T", "P", "PH", "U", "V"}
 
 
+@pytest.mark.slow
 def test_each_record_of_a_moving_nest_has_its_own_grid(shared_data, tmp_path):
     source = shared_data / "models" / "wrf_katrina_2times_moving_nest.nc"
     pattern, members = copy_members(tmp_path, [source], perturb), each_member(tmp_path)
