@@ -1,6 +1,7 @@
 """Members' files as models write them, and plain NumPy calculations to check their equivalents against."""
 
 import shutil
+from pathlib import Path
 
 import gsw
 import netCDF4
@@ -136,15 +137,23 @@ def assert_cycled_alike(folder, variables, rows, grid=None, conventions=None):
     """A program that restarts from these members has the equivalents that one analysis of them has."""
     names = [path.name for path in sorted((folder / "mem1").iterdir()) if path.suffix != ".meta"]
     first = [f"mem${{number}}/{name}" for name in names]
-    model = Executable(
-        folder, ["touch", *names], names, variables, initial_restart=first, grid=grid, conventions=conventions
-    )
+    forms = [Path(shutil.copy(path, folder)).name for path in (folder / "mem1").glob("*.meta")]
+    settings = {"initial_restart": first, "copy": forms, "grid": grid, "conventions": conventions}
+    model = Executable(folder, ["touch", *names], names, variables, **settings)
     method = assim.LETKF(members=len(MEMBERS), radius="3000 km")
-    result = assim.run(model, rows.assign(time=1.0, error_std=1e9), method, start=0.0, times=[1.0, 2.0])
+    result = assim.run(
+        model,
+        pd.concat([rows.assign(time=time, error_std=1e9) for time in (1.0, 2.0)]),
+        method,
+        start=0.0,
+        times=[1.0, 2.0],
+    )
     alone = observe(str(folder / "mem${member}" / "*"), rows, grid=grid, conventions=conventions)
     assert alone["status"].tolist() == ["used"] * len(rows)
     for column in ("forecast", "forecast_spread"):
-        np.testing.assert_allclose(result["observations"][column], alone[column], rtol=0, atol=1e-9)
+        np.testing.assert_allclose(
+            result["observations"][column], np.tile(alone[column], 2), rtol=0, atol=1e-9
+        )
 
 
 def checksums(paths, name):
