@@ -14,6 +14,7 @@ from assim.state.conventions.staggering import direction
 from assim.state.coordinates import Coordinate
 from assim.state.formulas import Formula, Stored, as_formula
 from assim.state.physics import ABSOLUTE, CONSERVATIVE, IN_SITU, POTENTIAL, PRACTICAL
+from assim.state.polar_vectors import polar_caps, turned_back, turns_of
 from assim.state.units import conversion
 from assim.state.variable import Variable
 
@@ -67,10 +68,13 @@ class Quantity:
     in_the_sea: bool = False  # whether the function also takes the observations' `place`, as in `physics`
     caveat: str = ""
     near_surface: "Quantity | None" = None  # for observations that give no vertical position
+    polar: "Quantity | None" = None  # for those beyond the `caps`; its function takes their turn as `place`
+    caps: tuple[float, float] = (-np.inf, np.inf)
 
     def every_part(self) -> Iterator[Part]:
         yield from self.parts
-        yield from self.near_surface.parts if self.near_surface else ()
+        for other in filter(None, (self.near_surface, self.polar)):
+            yield from other.every_part()
 
 
 def _without(grid: Variable, dim: str, index: int) -> Variable:
@@ -134,9 +138,32 @@ class QuantityFinder:
 
     def _find(self, name: str, ending: str) -> Quantity | None:
         names = [name, *(own for group in _SYNONYMS if name in group for own in group)]
-        return next(
+        found = next(
             filter(None, (way(own, ending) for way in (self._given, self._derived) for own in names)), None
         )
+        return found and self._across_poles(name, ending, found)
+
+    def _components(self, kind: str, ending: str, units: str) -> tuple[Quantity, Quantity] | None:
+        east, north = (
+            self._given(own := f"{way}_{kind}", ending, units) or self._derived(own, ending)
+            for way in ("eastward", "northward")
+        )
+        return (east, north) if east and north else None
+
+    def _across_poles(self, name: str, ending: str, found: Quantity) -> Quantity:
+        way, _, kind = ("speed", "", _SPEEDS[name]) if name in _SPEEDS else name.partition("_")
+        if way not in ("eastward", "northward", "speed") or not (caps := polar_caps(found.parts[0].grid)):
+            return found
+        if not (both := self._components(kind, ending, found.units)):
+            return found
+        ones, others = [], []
+        for number, component in enumerate(both):
+            for part in component.parts:
+                cosine, sine = turns_of(part.grid)
+                ones.append(Part(part.formula * (-sine if number else cosine), part.grid))
+                others.append(Part(part.formula * (cosine if number else sine), part.grid))
+        polar = Quantity((*ones, *others), found.units, partial(turned_back, way))
+        return replace(found, polar=polar, caps=caps)
 
     def _part(self, formula: Formula, like: str) -> Part:
         grid = self._variable(like)
@@ -159,20 +186,15 @@ class QuantityFinder:
         if way in ("eastward", "northward") and (vector := self._model.vectors.get(kind + ending)):
             return self._rotated(name, vector, way == "northward")
         if name in _SPEEDS:
-            east, north = (
-                self._given(own := f"{way}_{_SPEEDS[name]}", ending, "m s-1") or self._derived(own, ending)
-                for way in ("eastward", "northward")
-            )
-            return (
-                east
-                and north
-                and Quantity(east.parts + north.parts, east.units, partial(_speed, len(east.parts)))
-            )
+            if not (both := self._components(_SPEEDS[name], ending, "m s-1")):
+                return None
+            east, north = both
+            return Quantity(east.parts + north.parts, east.units, partial(_speed, len(east.parts)))
         if name in _OF_AIR:
             return self._of_air(name, ending)
         if name in _AT_THE_SURFACE and not ending:
             found = self._find(_AT_THE_SURFACE[name], "")
-            return found and replace(found, parts=tuple(map(_top, found.parts)))
+            return found and _at_the_top(found)
         return None if ending else self._of_sea(name)
 
     def _of_air(self, name: str, ending: str) -> Quantity | None:
@@ -304,6 +326,10 @@ def _level_formula(grid: Variable, quantity: str) -> Formula | None:
         ):
             return (found.formula or as_formula(xr.Variable(found.dims, found.values))) * change[0]
     return None
+
+
+def _at_the_top(found: Quantity) -> Quantity:
+    return replace(found, parts=tuple(map(_top, found.parts)), polar=found.polar and _at_the_top(found.polar))
 
 
 def _top(part: Part) -> Part:

@@ -362,3 +362,27 @@ def test_a_mask_of_another_size_is_refused(names):
     grid = dataset(mask=(" ".join(names), WET[:, 1:]))
     with pytest.raises(assim.InputError, match="does not fit the members"):
         observe(ensemble(coast), table("sst", lon=1.7, lat=1.0), grid=grid)
+
+
+@pytest.mark.parametrize("latitude", [89.9, 88.0, -89.5])
+def test_a_wind_that_blows_across_a_pole_is_observed_beyond_the_last_row(latitude):
+    lon, lat = np.arange(0.0, 360, 5), np.arange(-87.5, 90, 5)
+
+    def wind(lon, lat):
+        """Of a solid body that spins about an axis through the equator."""
+        return -20 * np.sin(np.radians(lat)) * np.cos(np.radians(lon)), 20 * np.sin(np.radians(lon)) + 0 * lat
+
+    names, scale = ("eastward_wind", "northward_wind"), np.array([0.9, 1.1])[:, None, None]
+    prior = xr.Dataset(
+        {
+            short: (("member", "lat", "lon"), scale * values, {"standard_name": name, "units": "m s-1"})
+            for short, name, values in zip("uv", names, wind(lon, lat[:, None]), strict=True)
+        },
+        {"lon": lon, "lat": lat},
+    )
+    rows = table([*names, "wind_speed"], lon=33.0, lat=latitude)
+    found = assim.analyse(prior, rows, assim.ETKF(), return_observations=True)[1]
+    # On the last row, sin(87.5°) takes 0.1% from the wind.
+    np.testing.assert_allclose(
+        found["forecast"], [*wind(33, latitude), np.hypot(*wind(33, latitude))], atol=0.03
+    )

@@ -115,12 +115,9 @@ def test_a_solid_body_flow_on_the_d_grid_and_soundings_across_the_seams(kind, re
         expected.append(
             np.broadcast_arrays(*scalars, (flow * east).sum(1), (flow * np.cross(points, east)).sum(1))
         )
-    # Those of T and the winds are the errors of linear interpolation at 7.5°. East turns fast at a pole.
+    # Those of T and the winds are the errors of linear interpolation at 7.5°.
     for k, tolerance in enumerate([0.07, 1e-12, 1e-8, 0.25, 0.25]):
-        kept = np.abs(lat) < (65 if "wind" in names[k] else 91)
-        assert_equivalents(
-            found[found["variable"] == names[k]][kept], np.array(expected)[:, k, kept], tolerance
-        )
+        assert_equivalents(found[found["variable"] == names[k]], np.array(expected)[:, k], tolerance)
 
 
 @pytest.mark.slow

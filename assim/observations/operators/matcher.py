@@ -30,6 +30,7 @@ from assim.observations.table import OPERATOR, categories, given_status, numbers
 from assim.state import physics
 from assim.state.geometry import VERTICAL, Geometry
 from assim.state.layout import Layout
+from assim.state.polar_vectors import turn
 from assim.state.quantities import Part, Quantity
 from assim.state.units import conversion
 from assim.state.variable import Variable
@@ -232,13 +233,23 @@ class Matcher:
             )
             self._heights += [replace(own, rows=rows[own.rows]) for own in found.groups]
 
-    def _combine(self, quantity: Quantity, rows: np.ndarray) -> list[Combined]:
+    def _combine(
+        self, quantity: Quantity, rows: np.ndarray, place: np.ndarray | None = None
+    ) -> list[Combined]:
         if quantity.near_surface:
             aloft = self._placer.gives_level(quantity.parts[0].grid, self._order[rows])
             ways = (replace(quantity, near_surface=None), rows[aloft]), (quantity.near_surface, rows[~aloft])
             return [found for own, its in ways if len(its) for found in self._combine(own, its)]
         if quantity.caveat and self._needed[rows].any():
             warn(quantity.caveat)
+        if quantity.polar:
+            east, north = (
+                self.positions.angle(kind, self._order[rows], 0.0) for kind in ("longitude", "latitude")
+            )
+            if (capped := (north < quantity.caps[0]) | (north > quantity.caps[1])).any():
+                polar = self._combine(quantity.polar, rows[capped], turn(east, north)[capped])
+                plain = replace(quantity, polar=None, caveat="")
+                return polar if capped.all() else [*self._combine(plain, rows[~capped]), *polar]
         places, inputs, depths = self._order[rows], {}, np.zeros(len(rows))
         placement = np.full(len(rows), Status.USED, np.int8)
 
@@ -266,7 +277,7 @@ class Matcher:
             )
             self.doubtful[rows] |= failed & ~found.certain
         self._follow(quantity.parts[0].grid, rows)
-        self._placement[rows], place = placement, None
+        self._placement[rows] = placement
         if quantity.in_the_sea:
             east, north = (
                 self.positions.angle("longitude", places, np.nan),

@@ -92,7 +92,7 @@ class Combined:
     rows: np.ndarray  # of each sample, ascending
     inputs: dict[int, "Operator"]  # the quantity's parts; each has a row for each sample
     function: Callable[..., np.ndarray] | None
-    place: np.ndarray | None  # of each sample, for a function of the sea
+    place: np.ndarray | None  # of each sample, for a function that depends on it
     shares: np.ndarray | None = None
 
     def fill(self, fields: Fields, result: np.ndarray) -> None:
