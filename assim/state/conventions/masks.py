@@ -91,7 +91,10 @@ def _find(model: Description, flag: str) -> None:
     ]
     wet, blank = _stated_wet(found.attrs), []
     if wet is not None:
-        blank = [name for name in names if _is_blank(model, name, model[flag].apply(np.not_equal, wet))]
+        # Where cells fall dry, the first member may have none, or keep ordinary values in them.
+        dries = bool((values == wet).all()) or "dry" in str(found.attrs.get("flag_meanings")).lower()
+        land = model[flag].apply(np.not_equal, wet)
+        blank = [name for name in names if dries or _is_blank(model, name, land)]
     elif len(lands := {zeros[name][0] for name in names if zeros[name][1]}) == 1:
         wet = int(lands == {0})
     else:
