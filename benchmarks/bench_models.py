@@ -70,7 +70,7 @@ if __name__ == "__main__":
     }
     for title, (simple, real) in pairs.items():
         jobs = {"simple": partial(analyse, *simple), "real": partial(analyse, *real)}
-        seconds = interleave({name: timed(job, time.process_time) for name, job in jobs.items()}, rounds=3)
+        seconds = interleave({name: timed(job, time.process_time) for name, job in jobs.items()}, rounds=9)
         report(
             f"{title}: time over the plain analysis's",
             seconds["real"] / seconds["simple"],

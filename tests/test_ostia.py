@@ -8,6 +8,7 @@ import assim
 from coupled_cases import example
 
 
+@pytest.mark.slow
 def test_the_analysis_through_the_command(tmp_path, capsys):
     before, after = example("ostia_analysis").main(tmp_path)
     assert before == pytest.approx(1.28, abs=0.01) and after <= 0.45
