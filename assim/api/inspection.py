@@ -12,6 +12,8 @@ import xarray as xr
 from assim.diagnostics.summary import describe_counts
 from assim.ensemble.stored_layout import Reading, analysed_names, describe_stored, times_of
 from assim.errors import InputError
+from assim.observations.readers.formats import GENERAL
+from assim.observations.readers.registry import Readers
 from assim.observations.readers.sources import read_observations
 from assim.observations.status import STATUS_NAMES
 from assim.observations.table import RESERVED, given_status
@@ -53,7 +55,16 @@ def _span(values: np.ndarray) -> str:
     return " to ".join(dict.fromkeys(ends))
 
 
+def _is_product(file: Location) -> bool:
+    try:
+        return Path(file).is_file() and Readers({}).choose(Path(file))[0] not in GENERAL
+    except InputError:
+        return False
+
+
 def _is_model(file: Location) -> bool:
+    if _is_product(file):
+        return False
     try:
         with open_dataset(file) as dataset:
             if find_conventions(None, [dataset])[0]:

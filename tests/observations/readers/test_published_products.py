@@ -60,6 +60,12 @@ def test_a_file_as_it_is_published(shared_data, name):
             assert first[key if key in first else COLUMNS[key]] == pytest.approx(value, abs=1e-4)
 
 
+@pytest.mark.parametrize("name", ["gtspp_1264095.nc", "copernicus_GL_PR_ML_EXRE0065_2010.nc"])
+def test_inspect_takes_no_product_for_a_model(shared_data, name, cli):
+    code, out, err = cli("inspect", shared_data / "products" / name)
+    assert (code, err) == (0, "") and "conventions" not in out and "sea_water_temperature" in out
+
+
 def test_every_product_is_an_entry_point():
     points = entry_points(group="assim.readers")
     assert {point.name for point in points if point.module.startswith(products.__name__)} == {*PRODUCTS}
