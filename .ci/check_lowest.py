@@ -52,7 +52,9 @@ def run_readme() -> None:
     errors = example["result"]["diagnostics"]
     assert errors["rmse"][-1] < errors["forecast_rmse"][0] / 3
 
-    commands = re.findall(r"^assim .*", text, re.MULTILINE)
+    # A command that needs the reader's own files is shown as text.
+    shell = "".join(re.findall(r"^```sh\n(.*?)^```", text, re.DOTALL | re.MULTILINE))
+    commands = re.findall(r"^assim .*", shell, re.MULTILINE)
     assert commands
     for command in commands:
         subprocess.run(shlex.split(command, comments=True), check=True)
