@@ -8,14 +8,14 @@ import pandas as pd
 
 from assim.errors import InputError, is_finite_number
 from assim.observations.operators.interpolation import Axis
-from assim.observations.operators.positions import from_degrees
+from assim.observations.operators.positions import SPELLINGS, from_degrees
 from assim.observations.table import Place, by_unit, column_key, numbers, source_of
 from assim.state.coordinates import ANGLES, Coordinate
 from assim.state.layout import Layout
+from assim.state.sphere import angles_of, unit_vectors
 from assim.state.units import conversion
 from assim.state.variable import Variable
 
-SPELLINGS = {"longitude": ("longitude", "lon", "long", "lng"), "latitude": ("latitude", "lat")}
 _PLAUSIBLE = {"longitude": 720.0, "latitude": 90.001}  # what is beyond these is a fault, to be named later
 _ROUNDING = 1e-9  # degrees, so that 349.9 is -10.1
 _MARGIN = 1.0  # degrees around a grid, besides two of its cells
@@ -101,8 +101,7 @@ def _around_mesh(east: Coordinate, north: Coordinate) -> np.ndarray | None:
     known = np.isfinite(longitude + latitude)
     if known.sum() < 3:
         return None
-    lon, lat = np.radians(longitude[known]), np.radians(latitude[known])
-    points = np.stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)])
+    points = np.stack(unit_vectors(longitude[known], latitude[known]))
     centre = (points.min(axis=1) + points.max(axis=1)) / 2
     if (length := np.linalg.norm(centre)) < 1e-6:
         return None
@@ -111,7 +110,7 @@ def _around_mesh(east: Coordinate, north: Coordinate) -> np.ndarray | None:
     radius += _MARGIN + radius * (0.1 + 4 / np.sqrt(known.sum()))  # the last is about two cells
     if radius > _WIDEST_CAP:
         return None
-    middle, height = np.degrees([np.arctan2(centre[1], centre[0]), np.arcsin(centre[2])])
+    middle, height = angles_of(*centre)
     half = np.inf
     if abs(height) + radius < 90:
         half = np.degrees(np.arcsin(np.sin(np.radians(radius)) / np.cos(np.radians(height))))

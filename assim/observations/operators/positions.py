@@ -19,7 +19,7 @@ from assim.state.variable import Variable
 
 _UP = {"height": 1.0, "altitude": 1.0, "depth": -1.0}
 PHYSICAL = (*_UP, "pressure", "air_pressure")  # columns that never hold the number of a level
-_SHORT = {"longitude": ["lon", "long", "lng"], "latitude": ["lat"]}
+SPELLINGS = {"longitude": ("longitude", "lon", "long", "lng"), "latitude": ("latitude", "lat")}
 _TRUE_LEVELS = (
     "name the variable that holds their depths, heights, pressures or thicknesses, as in "
     "--coordinates pressure=NAME, or give the coordinate its units"
@@ -64,7 +64,7 @@ class Positions:
         yield coordinate.axis, 1.0
         sort = attrgetter("axis", "quantity", "numbered")
         yield from ((found.name, 1.0) for found in self._coordinates if sort(found) == sort(coordinate))
-        yield from ((word, 1.0) for word in _SHORT.get(coordinate.axis, ()))
+        yield from ((word, 1.0) for word in SPELLINGS.get(coordinate.axis, ()))
 
     def columns(self, coordinate: Coordinate, ending: str = "") -> dict[str, float]:
         found: dict[str, float] = {}
@@ -93,7 +93,7 @@ class Positions:
         if f"{column}_units" not in self.table:
             self.read[column] = self.numbers(column)
             return values
-        target = "degree" if coordinate.kind in _SHORT else coordinate.units
+        target = "degree" if coordinate.kind in SPELLINGS else coordinate.units
         codes, spellings = self.categories(f"{column}_units")
         for code, units in enumerate(spellings):
             own = (codes[rows] == code) & ~np.isnan(values)
@@ -106,7 +106,7 @@ class Positions:
                         f"{coordinate.name} only numbers its levels; {_TRUE_LEVELS}"
                     )
             elif own.any() and (target or units == "period"):
-                change = from_degrees(units) if coordinate.kind in _SHORT else None
+                change = from_degrees(units) if coordinate.kind in SPELLINGS else None
                 if (change := change or conversion(str(units), str(target))) is None:
                     has = "has no attribute `period`" if units == "period" else f"is in {target!r}"
                     raise InputError(
@@ -192,10 +192,10 @@ class Positions:
     ) -> None:
         if not lacking.any():
             return
-        made_up = " " in coordinate.name or (coordinate.kind in _SHORT and len(coordinate.dims) > 1)
+        made_up = " " in coordinate.name or (coordinate.kind in SPELLINGS and len(coordinate.dims) > 1)
         name = coordinate.axis if made_up else next(self._spellings(coordinate))[0]
         if not self.columns(coordinate):
-            if coordinate.kind not in (*_SHORT, "vertical", "time") and {"lon", "longitude"} & {
+            if coordinate.kind not in (*SPELLINGS, "vertical", "time") and {"lon", "longitude"} & {
                 *self._columns
             }:
                 raise InputError(
@@ -216,7 +216,7 @@ class Positions:
         if coordinate.values.size == 1:
             return np.where(np.isnan(positions), coordinate.values.item(), positions)
         self.require(coordinate, variable, rows, needed & np.isnan(positions))
-        if coordinate.kind in _SHORT:
+        if coordinate.kind in SPELLINGS:
             limit, hint = _LIMITS[coordinate.kind]
             beyond = np.abs(positions) > limit + 0.001
             reject(

@@ -8,12 +8,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from assim.observations.operators.positions import SPELLINGS
 from assim.observations.readers import selection as selections
 from assim.observations.readers.limits import check_observation_count
 from assim.observations.readers.options import SELECTION, Options, mapped_columns
 from assim.observations.readers.raw_table import RawTable
 from assim.observations.readers.selection import Selection
-from assim.observations.region import SPELLINGS
 from assim.observations.table import column_key
 
 _BLOCK = 1 << 20  # cells that are looked at together
